@@ -69,3 +69,26 @@ def _no_downloads(monkeypatch):
         raise ConnectionError("offline")
 
     monkeypatch.setattr("torch_geometric.datasets.TUDataset.download", offline)
+
+
+@pytest.fixture
+def large_routes(monkeypatch):
+    """Pairs of over 256 nodes take the routes of much larger ones, which keeps their tests quick."""
+    monkeypatch.setattr("torch_spargw.solver.routes.QUICK_NODES", 256)
+    monkeypatch.setattr("torch_spargw.solver.routes.DENSE_GRAPH_NODES", 256)
+
+
+@pytest.fixture
+def first_stage(monkeypatch):
+    """Call it to leave a dense search its first stage only, with starts of so many mirror steps."""
+    from torch_spargw.solver.dense import table
+
+    def shorten(steps=None):
+        monkeypatch.setattr(table, "ROUNDS", 0)
+        monkeypatch.setattr(table, "EXPLORATION", 0)
+        for name, recipe in table.RECIPES.items() if steps else ():
+            monkeypatch.setitem(table.RECIPES, name, (*recipe[:3], steps, *recipe[4:]))
+        table._rows.cache_clear()
+
+    yield shorten
+    table._rows.cache_clear()

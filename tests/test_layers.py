@@ -1,6 +1,7 @@
 """The package's imports, the lazy ones too, keep to the layers of docs/architecture.md."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -28,6 +29,10 @@ def faults(path, source):
     here = [*Path(path).with_suffix("").parts, ""]
     for name in imports(source, ".".join([PACKAGE.name, *Path(path).parts[:-1]])):
         top, layer, part, *_ = [*name.split("."), "", ""]
+        if top in ("numba", "triton") and here[0] != "kernels":
+            yield f"{path} imports {top}, which only the kernels may"
+        if layer == "kernels" != here[0] and part in BACK_ENDS - {"plain"}:
+            yield f"{path} imports {name}, past the kernels' interface"
         if top == "ot":
             yield f"{path} imports POT"
         if top != PACKAGE.name or layer == "__version__":
@@ -46,6 +51,18 @@ def test_no_module_imports_a_layer_above_it_another_back_end_or_pot():
     assert [fault for path, source in sources.items() for fault in faults(path, source)] == []
 
 
+def test_the_modules_of_a_problem_import_each_other_without_a_cycle():
+    needs = {
+        path.stem: {
+            name.split(".")[2]
+            for name in imports(path.read_text("utf-8"), f"{PACKAGE.name}.problem")
+            if ".problem." in name
+        }
+        for path in PACKAGE.glob("problem/*.py")
+    }
+    assert set(TopologicalSorter(needs).static_order()) == set(needs)
+
+
 def test_few_modules_lie_loose_at_the_top():
     assert len(list(PACKAGE.glob("*.py"))) <= 8
 
@@ -59,6 +76,8 @@ def test_few_modules_lie_loose_at_the_top():
         ("cli/a.py", "from torch_spargw import solve", "a layer above"),
         ("kernels/plain/a.py", "from .. import cpu", "another back end"),
         ("kernels/gpu/dense/a.py", "from ...cpu.jit import kernel", "another back end"),
+        ("solver/a.py", "from ..kernels.cpu import jit", "past the kernels' interface"),
+        ("solver/a.py", "import numba", "only the kernels"),
         ("api/a.py", "from ot.lp import emd", "POT"),
     ],
 )

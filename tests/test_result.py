@@ -10,7 +10,6 @@ from scipy.optimize import linear_sum_assignment
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_spargw import Result, Space, solve
-from torch_spargw.core import assignment
 from torch_spargw.result import FIGURES
 
 XS, YS = [cloud(7, 1), cloud(3, 2), cloud(5, 3)], [cloud(4, 4), cloud(8, 5), cloud(5, 6)]
@@ -67,7 +66,9 @@ def test_it_can_be_pickled_and_copied():
 def of_plan(plan, one_to_one=True):
     indices = torch.nn.functional.pad(plan.nonzero().T, (0, 0, 1, 0))
     figures = {"value": torch.tensor(0.0), "_one_to_one": torch.tensor(one_to_one)}
-    return Result(figures, indices, plan[plan > 0], [tuple(plan.shape)])
+    return Result._of(
+        {**figures, "_indices": indices, "_mass": plan[plan > 0], "_shapes": [tuple(plan.shape)]}
+    )
 
 
 def held(plan, partners):
@@ -76,9 +77,7 @@ def held(plan, partners):
     return plan[rows, partners[rows]].sum().item()
 
 
-@pytest.mark.parametrize("budget", [assignment.INTERPRETED, 0])
-def test_the_matching_holds_as_much_mass_as_the_hungarian_method_finds(budget, monkeypatch):
-    monkeypatch.setattr(assignment, "INTERPRETED", budget)
+def test_the_matching_holds_as_much_mass_as_the_hungarian_method_finds():
     for seed in range(60):
         plan = rand(20, 20 + seed % 5, seed=seed) * (
             rand(20, 20 + seed % 5, seed=seed + 99) < 0.1 + seed / 100
@@ -117,7 +116,7 @@ def test_weights_and_sizes_decide_whether_partners_are_distinct():
 
 
 def test_transfer_is_each_rows_weighted_mean(monkeypatch):
-    monkeypatch.setattr("torch_spargw.result.CHUNK", 4)
+    monkeypatch.setattr("torch_spargw.result.result.CHUNK", 4)
     result = solve(Space(XS[0].relation, torch.tensor([0, 1, 1, 2, 2, 1, 1.0]) / 8), YS[1])
     plan, values = result.plan.to_dense(), rand(8, 2, 3).requires_grad_()
     expected = torch.einsum("ij,jkl->ikl", plan / plan.sum(1, keepdim=True).clamp(min=1e-9), values)

@@ -46,7 +46,7 @@ def as_cuda(device: Device) -> Iterator[None]:
     """Gives the simulated device the Triton back end, whose launches are counted."""
     from triton.runtime.jit import KernelInterface
 
-    from torch_spargw.kernels.cpu import gradients
+    from torch_spargw.kernels.cpu import contraction as compiled
     from torch_spargw.kernels.gpu import backend, contraction, dense, scaling, selection
 
     host, triton, default = kernels.backend_for(HOST), backend.TritonBackend(DEVICE), kernels.default_name
@@ -73,7 +73,7 @@ def as_cuda(device: Device) -> Iterator[None]:
         mock.patch.object(kernels, "default_name", lambda on: "triton" if on == DEVICE else default(on)),
         mock.patch.object(kernels, "_triton", lambda on: triton),
         mock.patch.object(memory, "available", lambda on: 2**34),
-        supplied(contraction, "one_sided", gradients.one_sided),
+        supplied(contraction, "one_sided", compiled.one_sided),
         supplied(scaling, "scale", host.scale),
         supplied(selection, "select", host.select),
         supplied(dense, "run_starts", host.run_starts),

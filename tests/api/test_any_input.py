@@ -14,10 +14,12 @@ from oracle import LOSSES, distances, worth
 
 from torch_spargw import Space, solve
 from torch_spargw.core import tuning
+from torch_spargw.solver.dense.table import TINY
+from torch_spargw.solver.routes import QUICK_NODES
 
 SEED, DRAWS = int(os.environ.get("SEED", 0)), int(os.environ.get("DRAWS", 40))
-SMALL = [1, 2, 3, 7, tuning.TINY, tuning.TINY + 1, 33, 60]
-LARGE = [tuning.SMALL, tuning.SMALL + 1, 300]
+SMALL = [1, 2, 3, 7, TINY, TINY + 1, 33, 60]
+LARGE = [tuning.SMALL, tuning.SMALL + 1, QUICK_NODES + 1]
 
 
 def pick(rng, *choices):

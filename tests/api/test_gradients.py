@@ -154,7 +154,9 @@ def saved_for_backward(*spaces, **options):
 
 
 def test_backward_memory_does_not_grow_with_the_iterations(monkeypatch):
-    monkeypatch.setattr("torch_spargw.core.tuning.PAPER_SWEEPS", 1)  # only the outer loop is of interest
+    monkeypatch.setattr(
+        "torch_spargw.solver.paper.iterations.SWEEPS", 1
+    )  # only the outer loop is of interest
     x, y = cloud(8, 1).relation.requires_grad_(), cloud(7, 2)
     options = {"sampling": "full", "epsilon": 50.0, "tol": 1e-9}
     (few, _), (many, long) = (saved_for_backward(x, y, max_iter=n, **options) for n in (10, 1000))

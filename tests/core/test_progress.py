@@ -19,7 +19,7 @@ class Screen(io.StringIO):
         self.refining = threading.Event()
 
     def write(self, text):
-        if "refining plans of up to 8 nodes" in text:
+        if "searching all entries of up to 8 nodes" in text:
             self.refining.set()
         return super().write(text)
 

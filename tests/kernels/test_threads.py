@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from torch_spargw.kernels.cpu.threads import heard, run_ranges, run_team
+from torch_spargw.kernels.cpu.threads import interruptible, run_ranges, run_team
 
 
 @pytest.fixture(autouse=True)
@@ -70,4 +70,4 @@ def test_ctrl_c_is_heard_within_a_long_piece_and_no_other_begins():
     assert not ended.is_set()
     go_on.set()
     assert ended.wait(60) and not again.wait(0.1)
-    assert heard(threading.current_thread, True) is not threading.current_thread()
+    assert interruptible(threading.current_thread, True) is not threading.current_thread()

@@ -19,10 +19,12 @@ from oracle import (
 from problems import problem_of
 
 from torch_spargw import Space, solve
-from torch_spargw.core import tuning
 from torch_spargw.kernels import backend_for
-from torch_spargw.solver.large.sketch import Sketch
+from torch_spargw.solver import routes
+from torch_spargw.solver.multiscale import Sketch, coarse
 from torch_spargw.solver.search import Search
+
+pytestmark = pytest.mark.usefixtures("large_routes")
 
 
 def relabelled(relation, seed=0):
@@ -54,9 +56,8 @@ def hub_graph(n, seed, noise):
     return *sides, order
 
 
-def sketch_of(problem):
-    search = Search(backend_for(problem.device), problem)
-    return Sketch.of(search.backend, problem, search.summaries)
+def sketch_of(problem, vast=False):
+    return Sketch.of(Search(backend_for(problem.device), problem), [vast, vast])
 
 
 @pytest.fixture
@@ -120,7 +121,8 @@ def test_soft_marginals_leave_outliers_behind(n):
 
 
 @pytest.mark.parametrize("route", ["sketch", "dense"])
-def test_a_large_pair_does_not_depend_on_the_thread_count(threads, route):
+def test_a_large_pair_does_not_depend_on_the_thread_count(threads, route, monkeypatch):
+    monkeypatch.setattr(routes, "DENSE_GRAPH_NODES", 400)
     x, y = (distances(arc(700, s)).float() if route == "sketch" else adjacency(400, s) for s in (0, 2))
     results = []
     for count in (1, 3):
@@ -154,14 +156,14 @@ def test_landmarks_sketch_a_cloud_as_well_as_all_its_points(monkeypatch, metric)
     x, y = (Space.from_points(100 + arc(600, s), weights(600, s), metric=metric) for s in (0, 2))
     problem = problem_of([x], [y])
     whole, value = sketch_of(problem), solve(x, y).value
-    monkeypatch.setattr(tuning, "EXHAUSTIVE", 500)
-    sampled = sketch_of(problem)
+    monkeypatch.setattr(routes, "EXACT_NODES", 500)
+    sampled = sketch_of(problem, True)
     assert not torch.equal(sampled.x.right, whole.x.right)
     torch.testing.assert_close(sampled.x.squares, whole.x.squares, rtol=0.01, atol=0)
     assert solve(x, y).value <= 1.02 * value
 
 
-def test_scouts_find_the_pairing_of_clusters_that_a_lone_start_misses(monkeypatch):
+def test_the_coarsest_level_finds_the_pairing_of_clusters_that_a_lone_start_misses(monkeypatch):
     def blobs(seed):
         return Space.from_points(rand(5, 4, seed=seed).repeat(60, 1) + 0.05 * rand(300, 4, seed=seed + 50))
 
@@ -169,8 +171,8 @@ def test_scouts_find_the_pairing_of_clusters_that_a_lone_start_misses(monkeypatc
         return torch.stack([solve(blobs(s), blobs(s + 10), max_iter=3).value for s in range(6)])
 
     best = values()
-    monkeypatch.setattr(tuning, "COARSE_STARTS", 1)
+    monkeypatch.setattr(coarse, "DENSE_LEVELS", ((96, 1), (32, 48)))
     scouted = values()
-    monkeypatch.setattr(tuning, "SCOUTS", 1)
+    monkeypatch.setattr(coarse, "DENSE_LEVELS", ((96, 1), (32, 1)))
     assert (scouted <= 1.02 * best).all()
     assert (values() > 1.02 * best).any()

@@ -16,7 +16,8 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 from torch_spargw import Space
-from torch_spargw.solver.starts.copies import isomorphisms
+from torch_spargw.kernels import host
+from torch_spargw.problem import Plan
 
 
 def adjacency(*graphs):
@@ -108,11 +109,20 @@ def shuffled(matrix, seed=0):
     return matrix[p][:, p]
 
 
+def relabellings(problem, pairs):
+    """As one plan for the whole batch."""
+    pairs = np.sort(pairs[(problem.x.sizes == problem.y.sizes)[pairs]])
+    if not len(pairs) or (starts := host().copies(problem, pairs)) is None:
+        return None
+    seeds, pair = starts.seeds, starts.table["pair"].repeat(starts.seeds.size)
+    return Plan(seeds.rows + problem.x.first[pair], seeds.cols + problem.y.first[pair], seeds.mass)
+
+
 def matches(xs, ys, pairs=None, **options):
     """Each pair's relabelling, or None."""
     xs, ys = ([s if isinstance(s, Space) else Space(s) for s in side] for side in (xs, ys))
     problem = problem_of(xs, ys, **options)
-    plan = isomorphisms(problem, np.arange(len(xs)) if pairs is None else np.array(pairs, np.int64))
+    plan = relabellings(problem, np.arange(len(xs)) if pairs is None else np.array(pairs, np.int64))
     if plan is None:
         return [None] * len(xs)
     assert len(plan) and (plan.rows.diff() > 0).all()

@@ -10,8 +10,9 @@ import torch
 from oracle import adjacency, assert_same, assert_sound, cloud, rand
 
 from torch_spargw import Space, SparGWLoss, barycenter, cli, pairwise, solve
-from torch_spargw.core import tuning
-from torch_spargw.solver.refiners import Densely
+from torch_spargw.kernels import TorchBackend, host
+from torch_spargw.solver import search
+from torch_spargw.solver.dense import DenseRoute, table
 
 
 def tree(n, seed):
@@ -28,20 +29,32 @@ def trees(count, size):
 
 @pytest.fixture
 def starts_of(monkeypatch):
-    """Solves, and returns how many starts each pair got."""
-    counts, run = Counter(), Densely.run
+    """Solves round by round, and returns how many starts each pair got."""
+    counts, run = Counter(), DenseRoute.refine
 
-    def counted(self, queue):
-        counts.update(pair for starts in queue for pair in starts.table["pair"].tolist())
-        return run(self, queue)
+    def counted(self, starts):
+        counts.update(starts.table["pair"].tolist())
+        return run(self, starts)
 
     def starts_of(xs, ys, **options):
         counts.clear()
         solve(xs, ys, **options)
         return [counts[k] for k in range(len(xs))]
 
-    monkeypatch.setattr(Densely, "run", counted)
+    monkeypatch.setattr(DenseRoute, "refine", counted)
+    monkeypatch.setattr(host(), "search", TorchBackend.search)
     return starts_of
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"restarts": "auto"}, {"rho": 0.5, "restarts": 9}, {"mass": 0.7}], ids=str
+)
+def test_the_compiled_search_and_the_rounds_run_the_same_table(monkeypatch, options):
+    xs, ys = trees(5, 24)
+    xs, ys = [*xs, cloud(9, 1), rand(14, 14)], [*ys, cloud(11, 2), rand(15, 15, seed=1)]
+    fused = solve(xs, ys, seed=3, **options)
+    monkeypatch.setattr(host(), "search", TorchBackend.search)
+    torch.testing.assert_close(solve(xs, ys, seed=3, **options).value, fused.value, rtol=1e-4, atol=0)
 
 
 def test_auto_finds_what_trying_every_matching_finds():
@@ -52,10 +65,10 @@ def test_auto_finds_what_trying_every_matching_finds():
     assert (solve(xs, ys, restarts="auto").value <= least + 1e-9).all()
 
 
-def test_the_default_closes_most_of_the_gap_that_its_first_starts_leave(monkeypatch):
+def test_the_default_closes_most_of_the_gap_that_its_first_starts_leave(first_stage):
     xs, ys = trees(24, 30)
     default, auto, long = (solve(xs, ys, restarts=r).value.mean() for r in (0, "auto", 200))
-    monkeypatch.setattr(tuning, "DEFAULT_ROUNDS", 0)
+    first_stage()
     assert default - long < 0.6 * (solve(xs, ys).value.mean() - long)
     assert auto < 1.03 * long
 
@@ -65,8 +78,8 @@ def test_only_pairs_that_features_do_not_make_easy_get_more_starts(starts_of):
     spaces = (
         [Space(r, None, rand(len(r), 3, seed=k)) for k, r in enumerate(side)] for side in (xs, ys[::-1])
     )
-    assert starts_of(*spaces, alpha=0.2) == [tuning.STARTS] * 6
-    assert min(counts := starts_of(xs, ys)) > tuning.STARTS
+    assert starts_of(*spaces, alpha=0.1) == [1] * 6
+    assert min(counts := starts_of(xs, ys)) > 1
     assert len(set(counts)) > 1
 
 
@@ -86,8 +99,8 @@ def test_auto_waits_longer_where_it_gains(starts_of):
     xs, ys = trees(8, 30)
     spent = np.subtract(starts_of(xs, ys, restarts="auto"), starts_of(xs, ys))
     gained = (solve(xs, ys, restarts="auto").value < 0.99 * solve(xs, ys).value).numpy()
-    assert spent.min() >= tuning.PATIENCE[128] and gained.any()
-    assert (spent[gained] > tuning.PATIENCE[128]).all()
+    assert spent.min() >= table.PATIENCE[128] and gained.any()
+    assert (spent[gained] > table.PATIENCE[128]).all()
 
 
 @pytest.mark.parametrize("restarts", [0, 11, "auto"])
@@ -100,8 +113,8 @@ def test_a_pair_owes_nothing_to_its_batch_mates(restarts):
 
 @pytest.mark.parametrize("problem", [{}, {"loss": "l1", "alpha": 0.7}, {"rho": (math.inf, 0.3)}], ids=str)
 def test_auto_is_sound_and_no_worse_than_the_default(problem, sampling, backend, monkeypatch):
-    monkeypatch.setattr(tuning, "PATIENCE", {1: 8})
-    monkeypatch.setattr(tuning, "DEAR_PATIENCE", 1)
+    monkeypatch.setattr(table, "PATIENCE", {1: 1})
+    monkeypatch.setattr(search, "AUTO_PATIENCE", 1)
     xs, ys = ([cloud(13 + k, k + seed, skew=1) for k in range(2)] for seed in (0, 50))
     default, auto = (solve(xs, ys, restarts=r, max_iter=2, **problem, **sampling) for r in (0, "auto"))
     assert (auto.value <= default.value * (1 + 1e-6)).all()
@@ -116,11 +129,11 @@ def test_auto_improves_on_a_poor_start():
 
 
 @pytest.mark.parametrize("kind", ["graphs", "clouds"])
-def test_auto_on_a_large_pair(kind):
-    x, y = (tree(260, k) if kind == "graphs" else Space.from_points(rand(260, 3, seed=k)) for k in (1, 2))
+def test_auto_on_a_large_pair(kind, large_routes):
+    x, y = (tree(260, k) if kind == "graphs" else Space.from_points(rand(260, 8, seed=k)) for k in (1, 2))
     auto = solve(x, y, restarts="auto")
     assert auto.value < solve(x, y).value
-    assert auto.value <= solve(x, y, restarts=tuning.DEAR_PATIENCE).value
+    assert auto.value <= solve(x, y, restarts=search.AUTO_PATIENCE).value
 
 
 def test_auto_means_the_same_everywhere(tmp_path, capsys):

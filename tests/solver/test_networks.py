@@ -10,17 +10,13 @@ from oracle import assert_same, assert_sound, permutation, rand, weights, worth
 from problems import problem_of
 
 from torch_spargw import Space, solve
-from torch_spargw.kernels.cpu import matching
-from torch_spargw.solver import refiners
-from torch_spargw.solver.networks import mending, opening
-from torch_spargw.solver.networks.pair import Pair
+from torch_spargw.kernels.cpu import matcher
+from torch_spargw.solver import routes
+from torch_spargw.solver.graph import mending, opening
+from torch_spargw.solver.graph.pair import Pair
 
 N = 300
-
-
-@pytest.fixture(autouse=True)
-def _no_dense_opening(monkeypatch):
-    monkeypatch.setattr(refiners, "NETWORK_LIMITS", (256, 256))
+pytestmark = pytest.mark.usefixtures("large_routes")
 
 
 def matrix(graph):
@@ -79,7 +75,7 @@ def test_every_back_end_and_dtype_finds_it(backend):
 
 @pytest.mark.parametrize("limit", [256, 2048])
 def test_a_graph_without_hubs_keeps_its_edges_with_or_without_a_dense_opening(monkeypatch, limit):
-    monkeypatch.setattr(refiners, "NETWORK_LIMITS", (limit, limit))
+    monkeypatch.setattr(routes, "DENSE_GRAPH_NODES", limit)
     x, y, _ = worn(roads(0), 0.1)
     match = solve(x, y).matching()
     assert (x * y[match][:, match]).sum() >= 0.97 * x.sum()
@@ -141,7 +137,7 @@ def test_the_seed_and_restarts_matter_and_threads_do_not(monkeypatch):
     first = solve(x, y)
     assert not torch.equal(solve(x, y, seed=1).matching(), first.matching())
     assert solve(x, y, restarts=2).value < first.value
-    monkeypatch.setattr(opening, "thread_count", lambda *_: 3)
+    monkeypatch.setattr(matcher, "thread_count", lambda *_: 3)
     assert_same(solve(x, y), first)
 
 
@@ -153,11 +149,7 @@ def test_cold_exchanges_lower_the_objective_by_what_they_book():
     for _ in range(6):
         plan = torch.eye(N).double()[match] / N
         values.append((worth(x, y, plan.T if pair.flipped else plan).item(), pair.worth(match)))
-        rows = np.flatnonzero(pair.x.degree)
-        draws = rng.integers(2**63, size=(1, len(rows)))
-        matching.exchange(
-            pair.x.edges, pair.y.edges, pair.regret, pair.costs, rows, draws, 0.0, match, owner, owed
-        )
+        pair.matcher.exchange(np.flatnonzero(pair.x.degree), 1, 0.0, rng, match, owner, owed)
     losses, gains = np.diff(values, axis=0).T
     assert (losses < 0).all()
     np.testing.assert_allclose(-losses * N**2, gains * pair.unit)

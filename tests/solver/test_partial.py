@@ -129,8 +129,7 @@ def test_far_clutter_does_not_blur_the_plan_of_two_samples(rng):
     assert solve(x, y, mass=0.8).value <= 1.15 * 0.8**2 * solve(*map(points, shapes)).value
 
 
-def test_two_large_sparse_graphs(monkeypatch):
-    monkeypatch.setattr("torch_spargw.core.tuning.DENSE_LIMIT", 256)
+def test_two_large_sparse_graphs(large_routes):
     graph, order = adjacency(300, degree=6), permutation(300)[:280]
     x, y = Space(graph.to_sparse()), Space(graph[order][:, order].to_sparse(), torch.full((280,), 1 / 300))
     result = solve(x, y, mass=0.8)

@@ -7,15 +7,14 @@ import torch
 from oracle import adjacency, assert_sound, cloud, permutation, rand
 
 from torch_spargw import Space, solve
-from torch_spargw.core import tuning
 
 pytestmark = pytest.mark.usefixtures("backend")
 PROBLEMS = [{}, {"loss": "l1", "alpha": 0.7}, {"rho": 0.3}, {"rho": (math.inf, 0)}]
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=str)
-def test_more_restarts_never_give_a_higher_value(problem, sampling, monkeypatch):
-    monkeypatch.setattr(tuning, "DEFAULT_ROUNDS", 0)  # or nothing is left to find
+def test_more_restarts_never_give_a_higher_value(problem, sampling, first_stage):
+    first_stage()  # or nothing is left to find
     xs, ys = ([cloud(14 + k, k + seed, skew=1) for k in range(5)] for seed in (0, 50))
     none, one, three = (solve(xs, ys, restarts=r, max_iter=3, **problem, **sampling) for r in (0, 1, 3))
     assert (one.value <= none.value * (1 + 1e-6)).all()

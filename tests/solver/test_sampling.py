@@ -8,9 +8,9 @@ from problems import problem_of, unpacked
 from scipy.optimize import linprog
 
 from torch_spargw import Space, solve
-from torch_spargw.core.tuning import SHRINKAGE
 from torch_spargw.kernels import backend_for
 from torch_spargw.solver.paper import sampling
+from torch_spargw.solver.paper.sampling import SHRINKAGE
 
 DRAWS = 400
 

@@ -7,18 +7,13 @@ from oracle import weights
 from problems import problem_of
 
 from torch_spargw import Space, solve
-from torch_spargw.core import tuning
-from torch_spargw.kernels import TorchBackend, backend_for
-from torch_spargw.kernels.affinity import Affinity
+from torch_spargw.kernels import host
 from torch_spargw.kernels.cpu import transport
 from torch_spargw.kernels.plain import moments
-from torch_spargw.solver.large import patches
-from torch_spargw.solver.large.landmarks import Landmarks
-from torch_spargw.solver.large.neighbours import lowest
-from torch_spargw.solver.starts.copies import isomorphisms
+from torch_spargw.solver import objective, routes
+from torch_spargw.solver.multiscale import sketch
+from torch_spargw.solver.multiscale.landmarks import Landmarks
 from torch_spargw.space.relations import Points
-
-CPU = torch.device("cpu")
 
 
 def normal(*shape, seed=0):
@@ -42,26 +37,12 @@ def worth(x, y, result, power):
 def vast(monkeypatch):
     def enter():
         for module, name, value in [
-            *((tuning, "EXHAUSTIVE", 256), (tuning, "LANDMARKS", 128), (tuning, "VALUED", 128)),
-            *((transport, "EXHAUSTIVE", 64), (moments, "DENSE_LIMIT", 256), (tuning, "PASSED_THROUGH", 512)),
+            *((routes, "EXACT_NODES", 256), (sketch, "LANDMARKS", 128)),
+            *((objective, "VALUED", 128), (moments, "MANY_NODES", 256)),
         ]:
             monkeypatch.setattr(module, name, value)
 
     return enter
-
-
-@pytest.mark.parametrize("plain", [False, True])
-@pytest.mark.parametrize("features", [None, "euclidean", "squared"])
-def test_the_tree_finds_nearly_every_rows_cheapest_columns(vast, plain, features):
-    vast()
-    left, right, given = blob(300, 0), blob(20_011, 1), (normal(300, 2, seed=2), normal(20_011, 2, seed=3))
-    affinity = Affinity(left, -2 * right, 0.5, features and given, features == "squared")
-    backend, shift = TorchBackend() if plain else backend_for(CPU), right.square().sum(1)
-    values, columns = lowest(backend, affinity, shift, 3)
-    true_values, true_columns = TorchBackend.select(affinity, shift, 3)
-    same = columns[:, 0] == true_columns[:, 0]
-    assert same.float().mean() >= 0.97
-    torch.testing.assert_close(values[same, 0], true_values[same, 0], atol=1e-4, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("metric", "error"), [("euclidean", 0.01), ("sqeuclidean", 1e-4)])
@@ -87,21 +68,18 @@ def test_a_vast_pair_is_solved_as_well_and_valued_exactly(vast, metric, power):
 
 
 @pytest.mark.parametrize("kind", ["equal", "weighted", "unbalanced"])
-def test_patches_come_near_the_whole_solve_on_any_number_of_threads(monkeypatch, kind):
+def test_blocks_come_near_the_whole_solve_on_any_number_of_threads(monkeypatch, vast, kind):
     x, y = blob(3000, 0), blob(2600 if kind == "weighted" else 3000, 1)
     a = weights(len(x), 2).float() if kind == "weighted" else None
     spaces = Space.from_points(x, a, metric="sqeuclidean"), Space.from_points(y, metric="sqeuclidean")
-    options, calls = {"rho": 1e6} if kind == "unbalanced" else {}, []
-    monkeypatch.setattr(tuning, "SETTLED", 2000)
-    whole, solved = solve(*spaces, **options), patches._solved
-    monkeypatch.setattr(patches, "_solved", lambda *given: calls.append(None) or solved(*given))
-    monkeypatch.setattr(tuning, "PATCHED", 2000)
-    monkeypatch.setattr(tuning, "PATCH", 1200)
+    options = {"rho": 1e6} if kind == "unbalanced" else {}
+    whole = solve(*spaces, **options)
+    vast()
     result = solve(*spaces, **options)
-    assert len(calls) >= 3
+    assert result.value != whole.value
     assert result.value <= 1.05 * whole.value
     assert result.marginal_error < 1e-5
-    monkeypatch.setattr(patches, "thread_count", lambda *_: 1)
+    monkeypatch.setattr(transport, "thread_count", lambda *_: 1)
     assert solve(*spaces, **options).value == result.value
 
 
@@ -123,6 +101,6 @@ def test_a_crowded_cloud_with_a_little_noise_is_not_taken_for_a_copy():
         problem = problem_of(
             [Space.from_points(x)], [Space.from_points((x + noise * normal(*x.shape))[order])]
         )
-        plan = isomorphisms(problem, np.zeros(1, np.int64))
-        assert plan is not None or not expected
-        assert plan is None or (order[plan.cols] == plan.rows).float().mean() > 0.99
+        found = host().copies(problem, np.zeros(1, np.int64))
+        assert found is not None or not expected
+        assert found is None or (order[found.seeds.cols] == found.seeds.rows).float().mean() > 0.99

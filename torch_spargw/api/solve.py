@@ -7,17 +7,15 @@ from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ..core.progress import PAIRS, report, shown
-from ..core.segments import Sizes, on, picked, segment_max, segment_sum
+from ..core.segments import Sizes
+from ..core.transforms import transformed
 from ..core.uncompiled import uncompiled
 from ..inputs.arguments import Argument, read_arguments, with_plain_tensors
-from ..inputs.request import Group, Request, caller_nodes
-from ..problem import Plan
+from ..inputs.request import Request
 from ..problem.options import Options, Settings, check_options
-from ..result import EVEN, Result
+from ..result import Part, Result
 from ..solver import optimise
 from ..solver.implicit import check_differentiable, differentiable
 
@@ -86,7 +84,9 @@ def solve(
         settings = check_differentiable(settings, options.get("sampling"))
     arguments = read_arguments(settings, options, x=x, y=y)
     with shown(_flag("progress", progress)):
-        return with_plain_tensors(partial(_solve, implicit=implicit), arguments, settings)
+        return with_plain_tensors(
+            partial(_solve, implicit=implicit, eager=implicit or transformed()), arguments, settings
+        )
 
 
 def _flag(name: str, value: object) -> bool:
@@ -95,28 +95,19 @@ def _flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def _solve(arguments: list[Argument], settings: Settings, implicit: bool = False) -> Result:
+def _solve(arguments: list[Argument], settings: Settings, implicit: bool, eager: bool) -> Result:
     first, second = arguments
     pairs = pair_off(first, second)
     request = Request(first, second, settings, pairs)
     groups = list(request.groups(*pairs))  # every refusal comes before any work
-    weighted = any(stored.weights is not None for argument in arguments for stored in argument.pieces)
-    solved, done = [], 0
+    parts, done = [], 0
     for group in groups:
         report(PAIRS, "{} of {} pairs done" if len(groups) > 1 else "", done, len(request.shapes))
-        solved.append(_solve_group(group, weighted, implicit))
+        solution, value = (differentiable if implicit else optimise)(group.problem, group.init)
+        parts.append(Part.of(group.places, group.problem, solution, value))
         done += len(group.places)
-    figures, indices, masses = zip(*solved)
-    merged, index, mass = figures[0], indices[0], masses[0]
-    if len(groups) > 1:
-        order = on(np.concatenate([group.places for group in groups]).argsort(), request.device)
-        merged = {name: torch.cat([part[name] for part in figures])[order] for name in merged}
-        index = torch.cat(indices, 1)
-        order = index[0].argsort(stable=True)
-        index, mass = index[:, order], torch.cat(masses)[order]
-    if not (first.batched or second.batched):
-        merged = {name: figure.squeeze(0) for name, figure in merged.items()}
-    return Result(merged, index, mass, request.shapes)
+    result = Result(parts, request.shapes, first.batched or second.batched)
+    return result._completed() if eager else result
 
 
 def pair_off(x: Argument, y: Argument) -> tuple[Sizes, Sizes]:
@@ -127,23 +118,3 @@ def pair_off(x: Argument, y: Argument) -> tuple[Sizes, Sizes]:
         )
     pairs = np.arange(max(len(x), len(y)))
     return pairs % len(x), pairs % len(y)
-
-
-def _solve_group(group: Group, weighted: bool, implicit: bool) -> tuple[dict[str, Tensor], Tensor, Tensor]:
-    problem = group.problem
-    solution, value = (differentiable if implicit else optimise)(problem, group.init)
-    plan: Plan = solution.plan
-    pair = problem.pair_of(plan)
-    figures = {
-        "value": value,
-        "converged": solution.converged,
-        "iterations": solution.iterations,
-        "marginal_error": problem.marginals.error(problem, plan).detach().to(dtype=problem.dtype),
-        "entropy": segment_sum(torch.xlogy(plan.mass, plan.mass), pair, len(problem)),
-        "_one_to_one": on(problem.x.sizes <= problem.y.sizes, problem.device),
-    }
-    for axis in (problem.x, problem.y) if weighted else ():
-        least, most = (sign * segment_max(sign * axis.weights, axis.pair, len(problem)) for sign in (-1, 1))
-        figures["_one_to_one"] &= least >= (1 - EVEN) * most
-    names = on(group.places, problem.device), caller_nodes(problem.x), caller_nodes(problem.y)
-    return figures, torch.stack([*map(picked, names, (pair, plan.rows, plan.cols))]), plan.mass

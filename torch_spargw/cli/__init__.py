@@ -14,9 +14,11 @@ from typing import NoReturn
 import torch
 
 from .. import __version__
-from . import check, demo, distance, interrupt, nearest, pairwise
+from . import check, demo, distance, interrupt, nearest, pairwise, warm
 
-COMMANDS = {"distance": distance, "pairwise": pairwise, "nearest": nearest, "demo": demo, "check": check}
+COMMANDS = {
+    module.__name__.rpartition(".")[2]: module for module in (distance, pairwise, nearest, demo, check, warm)
+}
 
 
 class _Parser(argparse.ArgumentParser):

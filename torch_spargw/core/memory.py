@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+CHUNK = 2**22  # elements in a temporary array: enough to keep a device busy, little enough for a cache
 ALWAYS_FITS = 2**28  # bytes; asking the system about less would only cost time
 
 

@@ -29,7 +29,7 @@ def on(array: NDArray[Any], device: torch.device) -> Tensor:
 def offsets(sizes: Sizes) -> Sizes:
     """Where each segment starts, and where the last one ends."""
     out = np.zeros(len(sizes) + 1, np.int64)
-    np.add.accumulate(sizes, dtype=np.int64, out=out[1:])
+    out[1:] = sizes if len(sizes) == 1 else sizes.cumsum()
     return out
 
 

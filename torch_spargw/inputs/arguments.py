@@ -24,11 +24,14 @@ from ..problem.options import Settings
 from ..space import Space, SpaceBatch
 from ..space.graphs import Reading, Recipe
 from ..space.labels import by_pair, is_frame, order
-from ..space.relations import Dense, Sparse, to_dense
+from ..space.relations import Dense, Points, Sparse, to_dense
 from ..space.space import is_any_graph, read_graph
 from ..space.storage import StoredSpaces, checked_storage
 
 T = TypeVar("T")
+
+# Tuning
+WIDE_POINTS, KEPT_DISTANCES = 96, 4096  # dimensions from which, and points up to which, distances are kept
 
 
 def _is_listing(value: Any) -> bool:
@@ -204,7 +207,12 @@ def pack(argument: Argument, which: Sizes, settings: Settings, dtype: torch.dtyp
     pieces, sizes = argument.select(which), argument.sizes[which]
     relations = [stored.relation(dtype) for stored in pieces]
     relation = relations[0]
-    if sizes.max() <= SMALL:
+    # The distances of wide points are cheaper to keep than to compute again in every pass.
+    if sizes.max() <= SMALL or (
+        isinstance(relation, Points)
+        and WIDE_POINTS * sizes[0] <= relation.values.numel()
+        and sizes[0] <= KEPT_DISTANCES
+    ):
         relation = Dense(_join([to_dense(r, p.sizes).values for r, p in zip(relations, pieces)]), sizes)
     device = relation.values.device
     given = [stored.weights for stored in pieces if stored.weights is not None]
@@ -227,9 +235,10 @@ def without_weightless_nodes(side: PackedSpaces) -> PackedSpaces:
     nodes = side.weights.detach().nonzero()[:, 0]
     owner = side.owner[nodes]
     sizes = torch.bincount(owner, minlength=len(side.sizes)).cpu().numpy()
+    relation = side.relation.take(nodes, sizes)
     return replace(
         side,
-        relation=side.relation.take(nodes, sizes),
+        relation=to_dense(relation, sizes) if sizes.max() <= SMALL else relation,
         weights=side.weights[nodes],
         features=None if side.features is None else side.features[nodes],
         sizes=sizes,

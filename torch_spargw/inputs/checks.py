@@ -73,8 +73,11 @@ def checked_side(
 ) -> PackedSpaces:
     """`side`, without its weightless nodes, if its values are sound. It reads the device once."""
     roles = {"weights": side.weights, "relation": side.relation.values, "features": side.features}
-    tensors = {role: t.detach() for role, t in roles.items() if t is not None and t.numel()}
-    ends = torch.stack([end for t in tensors.values() for end in t.aminmax()]).tolist()
+    tensors = {
+        role: t.detach() if t.requires_grad else t for role, t in roles.items() if t is not None and t.numel()
+    }
+    found = [end for t in tensors.values() for end in t.aminmax()]
+    ends = [end.item() for end in found] if side.weights.is_cpu else torch.stack(found).tolist()
 
     def refuse(role: str, bad: Tensor, fault: str) -> None:
         owner = entry_owner(side) if role == "relation" else side.owner
@@ -93,7 +96,7 @@ def checked_side(
     if ends[0] < 0:
         refuse("weights", side.weights < 0, "a weight is negative; masses must be 0 or more")
     if ends[0] == 0:
-        if not bool(side.masses.all()):
+        if not side.host_masses.all():
             refuse("weights", (side.masses == 0)[side.owner], "all are zero; give some node a positive mass")
         side = without_weightless_nodes(side)
     if (domain := loss.domains[second]) == "from 0 to 1":

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import as_dense, as_tensor
-from ..core.segments import Sizes, on, ranges
+from ..core.segments import Sizes, on
 from ..core.tuning import SMALL
 from ..problem import Axis, PackedSpaces, Plan, Problem
 from ..problem.options import Settings
@@ -135,9 +135,9 @@ class Request:
                 self._enter(span)
                 small = argument.sizes[span.start : span.stop] <= SMALL
                 if small.any():
-                    found[span.start + np.flatnonzero(small)] = self._side(second, span).masses.cpu().numpy()
+                    found[span.start + np.flatnonzero(small)] = self._side(second, span).host_masses
                 for space in span.start + np.flatnonzero(~small):
-                    found[space] = float(self._side(second, range(space, space + 1)).masses)
+                    found[space] = self._side(second, range(space, space + 1)).host_masses[0]
         if self.settings.marginals.balanced or self.settings.mass:
             x, y = masses
             extremes = np.array([x.argmin(), x.argmax()]), np.array([y.argmax(), y.argmin()])
@@ -154,29 +154,29 @@ class Request:
         tile = tile or (range(len(x)), range(len(y)))
         self._enter(*tile)
         small = np.maximum(x.sizes[ix], y.sizes[iy]) <= SMALL
-        if small.any():
-            places = small.nonzero()[0]
+        if len(places := small.nonzero()[0]):
             both = ix[places], iy[places]
             rows, cols = self._small_axis(0, tile[0], both[0]), self._small_axis(1, tile[1], both[1])
             yield self.group(places, rows, cols, both)
-        only = np.zeros(1, np.int64)
         for place in (~small).nonzero()[0]:
-            i, j = int(ix[place]), int(iy[place])
-            rows, cols = (
-                Axis(self._side(0, range(i, i + 1)), only),
-                Axis(self._side(1, range(j, j + 1)), only),
-            )
+            i, j, only = int(ix[place]), int(iy[place]), np.zeros(1, np.int64)
+            rows = Axis(self._side(0, range(i, i + 1)), only)
+            cols = Axis(self._side(1, range(j, j + 1)), only)
             yield self.group(only + place, rows, cols, (only + i, only + j))
 
     def _small_axis(self, second: int, span: range, spaces: Sizes) -> Axis:
-        (small,) = (self.arguments[second].sizes[span.start : span.stop] <= SMALL).nonzero()
-        return Axis(self._side(second, span), small.searchsorted(spaces - span.start))
+        side, spaces = self._side(second, span), spaces - span.start
+        if len(side.sizes) < len(span):  # the large ones are left out
+            spaces = np.flatnonzero(
+                self.arguments[second].sizes[span.start : span.stop] <= SMALL
+            ).searchsorted(spaces)
+        return Axis(side, spaces)
 
     def group(self, places: Sizes, rows: Axis, cols: Axis, spaces: tuple[Sizes, Sizes]) -> Group:
         settings = self.settings
         if settings.marginals.balanced or settings.mass:
-            masses = torch.stack([rows.masses, cols.masses]).cpu().numpy()
-            checks.check_masses(*self.arguments, spaces, [*masses], settings.mass)
+            masses = [axis.packed.host_masses[axis.spaces] for axis in (rows, cols)]
+            checks.check_masses(*self.arguments, spaces, masses, settings.mass)
         if settings.mass:  # or the rounding of k weights of mass / k would send a trace to a node left out
             settings = replace(settings, mass=settings.mass * (1 - torch.finfo(self.dtype).eps / 2))
         cost = None
@@ -207,14 +207,7 @@ class Request:
         keep, found = mass > 0, []
         longest = max(max(shape) for shape in self.shapes)
         for axis, local in zip((problem.x, problem.y), indices):
-            keys, wanted = axis.pair * longest + caller_nodes(axis), pair * longest + local
+            keys, wanted = axis.pair * longest + axis.caller_nodes, pair * longest + local
             found.append(torch.searchsorted(keys, wanted).clamp(max=axis.count - 1))
             keep &= keys[found[-1]] == wanted
         return Plan(found[0], found[1], mass).where(keep)
-
-
-def caller_nodes(axis: Axis) -> Tensor:
-    """Each row's node, as the caller numbers the nodes of its space."""
-    if axis.packed.origin is not None:
-        return axis.packed.origin[axis.nodes]
-    return on(ranges(0 * axis.sizes, axis.sizes), axis.pair.device)

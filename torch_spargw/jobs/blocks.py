@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 
 from ..core.segments import Sizes
-from ..core.tuning import DEAR_PATIENCE, SAMPLES_PER_NODE, SMALL
+from ..core.tuning import SAMPLES_PER_NODE, SMALL
 from ..inputs.request import Request
 from ..problem.options import Settings
 from ..solver import optimise
+from ..solver.search import AUTO_PATIENCE
 
 TILE = 64  # spaces along a square tile's side. A tile's spaces are packed together, so this bounds memory
 LONGEST_TILE = 512  # the same, where the other side has few
@@ -97,5 +98,5 @@ def _work(m: Sizes, n: Sizes, settings: Settings) -> np.ndarray:
         support = np.minimum(entries, (settings.samples_per_node or SAMPLES_PER_NODE) * np.maximum(m, n))
     # Without matrix products, a contraction has a term for every two entries of the support.
     contraction = support**2 if not compiled else support**2 / 32 if not settings.loss.factors else entries
-    restarts = 2 * DEAR_PATIENCE if settings.restarts == "auto" else settings.restarts
+    restarts = 2 * AUTO_PATIENCE if settings.restarts == "auto" else settings.restarts
     return np.asarray((16 * support + contraction) * (1 + restarts))

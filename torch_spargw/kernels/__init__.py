@@ -1,4 +1,7 @@
-"""The back ends: each implements the kernels of `plain.TorchBackend`, or inherits them."""
+"""The back ends: each implements the kernels of `plain.TorchBackend`, or inherits them.
+
+`host()` has the sequential kernels besides. These two are the solver's only ways to Numba and Triton.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +9,25 @@ import functools
 import importlib.util
 import os
 import warnings
+from typing import TYPE_CHECKING
 
 import torch
 
 from ..core.validation import one_of
 from .plain import TorchBackend
 
+if TYPE_CHECKING:
+    from .cpu.backend import NumbaBackend
+
 Backend = TorchBackend
+
+
+@functools.cache
+def host() -> NumbaBackend:
+    """Importing it imports Numba, so that happens on first use."""
+    from .cpu.backend import NumbaBackend
+
+    return NumbaBackend()
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -24,9 +39,9 @@ def backend_for(device: torch.device) -> Backend:
         return _triton(device)
     if device.type != "cpu":
         raise ValueError(f"SPARGW_BACKEND=numba runs on the CPU, but the tensors are on {device}; unset it")
-    from .cpu.backend import NumbaBackend
-
-    return NumbaBackend()
+    if default_name(device) != "numba":
+        raise RuntimeError("SPARGW_BACKEND=numba needs compiled code; unset it, or NUMBA_DISABLE_JIT")
+    return host()
 
 
 def default_name(device: torch.device) -> str:

@@ -1,4 +1,4 @@
-"""Conditional-gradient steps on a batch of plans of unit mass, however the plans are held.
+"""Frank-Wolfe steps on a batch of plans of unit mass, however the plans are held.
 
 The Numba and Triton back ends fuse this loop, and a conformance test holds them to it.
 """
@@ -42,8 +42,8 @@ class Landscape(Protocol):
     def between(self, now: Iterate, far: Iterate, share: Tensor) -> tuple[Any, Any]:
         """The plan that is this share of the way, and its gradient."""
 
-    def verdict(self, now: Iterate, stalled: Tensor) -> tuple[Tensor, Tensor]:
-        """Which pairs have converged, and which can go on, given which gained too little."""
+    def crowded(self, plan: Any) -> bool:
+        """Whether the plan has grown too many entries to go on."""
 
 
 class Descent(NamedTuple):
@@ -74,9 +74,11 @@ def descend(landscape: Landscape, plan: Any, limit: int, tol: float, floor: floa
         plan, gradient = landscape.between(now, far, share * moves)
         now = Iterate(plan, gradient, *_along(now, far, cross, share * moves))
         mass, value = torch.where(moves, new_mass, mass), torch.where(moves, new_value, value)
-        ended, able = landscape.verdict(now, ~moves | (gain <= tol * value.abs()))
+        ended = ~moves | (gain <= tol * value.abs())
         converged, iterations = torch.where(going, ended, converged), iterations + going
-        going = going & able & ~ended
+        going = going & ~ended
+        if landscape.crowded(plan):
+            break
     return Descent(now.plan, mass, value, iterations, converged)
 
 

@@ -32,14 +32,14 @@ class Expansion:
         return self.gaps or not self.inexact.any()
 
     @staticmethod
-    def of(problem: Problem, x: Summary, y: Summary) -> Expansion:
+    def of(problem: Problem, x: Summary, y: Summary, slope: Figures) -> Expansion:
         """A loss without factors gets those of the nearest multiple of l2; `fitting` has closer ones."""
         loss, u, v = problem.loss, problem.x.relation.values.detach(), problem.y.relation.values.detach()
         if loss.factors and not loss.power:
             left, right = (torch.stack(f(t.to(wide(t.device)))) for f, t in zip(loss.factors, (u, v)))
             weight = np.full(len(problem), problem.alpha)
             return Expansion(left[1:], right[1:], (left[0], right[0]), weight, weight < 0, False)
-        inexact, weight = np.full(len(problem), loss.power != 2), problem.alpha * slopes(problem, x, y)
+        inexact, weight = np.full(len(problem), loss.power != 2), problem.alpha * slope
         if loss.power == 1:  # between two values, |u - v| is a multiple of its square
             inexact = (x.between + y.between > 0) | (x.low != y.low) | (x.high != y.high) | (x.low == x.high)
             weight = np.where(inexact, weight, 2 * problem.alpha / np.where(inexact, 1, x.high - x.low))

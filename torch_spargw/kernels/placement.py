@@ -16,13 +16,15 @@ from torch import Tensor
 
 from .. import kernels
 from ..core.segments import HOST, wide
-from ..core.tuning import HOST_NODES, SMALL, TILE_WARPS, Schedule
-from ..problem import Plan, Problem, Support
-from ..space.relations import Points
+from ..problem import Problem
 from .expansion import Expansion
 from .runs import Runs, Starts, divided
+from .table import TILES, Schedule, lanes
 
 T = TypeVar("T")
+
+# Tuning
+HOST_NODES = 3000  # the geometric mean of two sizes up to which a device's launches cost more than they save
 
 
 def place(problem: Problem, device: torch.device) -> tuple[torch.device, kernels.Backend]:
@@ -42,15 +44,11 @@ def _for_the_host(problem: Problem, device: torch.device) -> NDArray[np.bool_]:
     limit = os.environ.get("SPARGW_HOST_NODES") or str(HOST_NODES)
     if not limit.isdecimal():
         raise ValueError(f"SPARGW_HOST_NODES is {limit!r}; set it to a whole number of nodes, or unset it")
-    fused = (problem.sizes <= max(TILE_WARPS)) & (kernels.default_name(device) == "triton")
+    working = kernels.default_name(device) == "triton" and not getattr(
+        kernels.backend_for(device), "fault", True
+    )
+    fused = (lanes(problem) <= max(TILES)) & working
     return np.asarray(~fused & (problem.x.sizes * problem.y.sizes <= int(limit) ** 2))
-
-
-def for_loops(backend: kernels.Backend, problem: Problem) -> tuple[kernels.Backend, Problem]:
-    """Where to take small pairs one at a time: on a device, each would cost hundreds of launches."""
-    if isinstance(backend, _Assisted) and problem.sizes.max() <= SMALL and not problem.loss.foreign:
-        return kernels.backend_for(HOST), moved(problem, HOST)
-    return backend, problem
 
 
 def moved(value: T, device: torch.device) -> T:
@@ -71,22 +69,13 @@ def _widened(*tensors: Tensor) -> list[Tensor]:
 
 
 class _Assisted:
-    """A device's back end, which hands the host what is sequential by nature."""
+    """A device's back end, which hands the host the dense starts of pairs that are better off there."""
 
     def __init__(self, backend: kernels.Backend) -> None:
         self._backend, self._host = backend, kernels.backend_for(HOST)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._backend, name)
-
-    def transport(
-        self, problem: Problem, support: Support, cost: Tensor, a: Tensor, b: Tensor, price: Tensor
-    ) -> tuple[Plan, Tensor]:
-        nothing = Points(cost.new_zeros(0, 0), "euclidean")  # the relations are large, and are not read
-        bare = moved(dataclasses.replace(problem.with_relations(nothing, nothing), cost=None), HOST)
-        cost, a, b, price = _widened(cost, a, b, price)
-        found = self._host.transport(bare, moved(support, HOST), cost, a, b * (a.sum() / b.sum()), price)
-        return moved(found, problem.device)
 
     def run_starts(self, problem: Problem, expansion: Expansion, starts: Starts, schedule: Schedule) -> Runs:
         def there(some: Starts) -> Runs:

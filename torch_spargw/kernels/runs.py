@@ -11,14 +11,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..core.segments import Sizes, offsets, on, picked, ranges, spanned
+from ..core.segments import Sizes, offsets, on, ranges, spanned
 from ..problem import Plan, Problem, Solution
 
 Figures = NDArray[np.float64]
 
 
 class Blocks(NamedTuple):
-    """Many sparse plans, each with its own pair's node numbers. Plan k has size[k] entries from begin[k]."""
+    """Many sorted plans, each with its own pair's node numbers. Plan k has size[k] entries from begin[k]."""
 
     begin: Sizes
     size: Sizes
@@ -52,22 +52,21 @@ class Blocks(NamedTuple):
         if len(problem) > 1:
             rows = rows + on(problem.x.starts[:-1].repeat(self.size), problem.device)
             cols = cols + on(problem.y.starts[:-1].repeat(self.size), problem.device)
-        order = cols.add(rows, alpha=problem.y.count).argsort()
-        return Plan(picked(rows, order), picked(cols, order), picked(mass, order))
+        return Plan(rows, cols, mass)
 
 
-# A start opens with `steps` mirror steps from the product plan, and then descends. With no steps it
-# descends from its seed, which must be feasible.
+# A start opens with `steps` mirror steps from the product plan, and then descends. With no steps it descends
+# from its seed. That must be feasible, unless `pull` is 1: it is then a few anchors, which place all nodes.
 START = np.dtype(
     [
         ("pair", np.int64),
         ("steps", np.int64),
         ("pull", np.int64),  # how many of the steps follow the gradient at the seed, not at the current plan
         ("held", np.int64),  # whether the opening treats soft marginals as constraints
-        ("key", np.int64),  # of the noise's random numbers, below 2**37
+        ("key", np.int64),  # of the noise's random numbers, below 2**35
         ("noise", np.float64),  # the product plan's entries are multiplied by up to 1 plus or minus this
         ("begin", np.int64),  # the seed's entries
-        ("size", np.int64),
+        ("length", np.int64),
     ]
 )
 
@@ -76,21 +75,22 @@ START = np.dtype(
 class Starts:
     table: NDArray[Any]  # of START
     entries: tuple[Tensor, Tensor, Tensor] | None = None  # of all seeds
-    price: Tensor | None = None  # (starts, n) a guess at the column potentials, for a single large pair
 
     @staticmethod
-    def of(pairs: Sizes, seeds: Blocks | None = None, price: Tensor | None = None, **columns: Any) -> Starts:
+    def of(pairs: Sizes, seeds: Blocks | None = None, **columns: Any) -> Starts:
         """One start for each of `pairs`, which may repeat. A column that is left out is 0."""
         table = np.zeros(len(pairs), START)
         if seeds is not None:
-            columns.update(begin=seeds.begin, size=seeds.size)
+            columns.update(begin=seeds.begin, length=seeds.size)
         for name, column in {"pair": pairs, **columns}.items():
             table[name] = column
-        return Starts(table, None if seeds is None else seeds[2:], price)
+        return Starts(table, None if seeds is None else seeds[2:])
 
     @staticmethod
     def joined(parts: Sequence[Starts]) -> Starts:
         """Sorted by pair, and within a pair in the order given."""
+        if len(parts) < 2:
+            return parts[0] if parts else NO_STARTS
         seeded = [part.entries for part in parts if part.entries]
         table = np.concatenate([part.table.view(np.int64) for part in parts]).view(START)
         lengths = np.array([len(part.entries[0]) if part.entries else 0 for part in parts])
@@ -101,7 +101,10 @@ class Starts:
     @property
     def seeds(self) -> Blocks:
         assert self.entries is not None
-        return Blocks(self.table["begin"], self.table["size"], *self.entries)
+        return Blocks(self.table["begin"], self.table["length"], *self.entries)
+
+
+NO_STARTS = Starts(np.zeros(0, START))
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,9 @@ class Runs:
     def solution(self, problem: Problem, which: Sizes) -> Solution:
         """Of the runs `which`, for `problem.take(self.pair[which])`."""
         device, sizes = problem.device, (problem.x.sizes[self.pair], problem.y.sizes[self.pair])
-        u, v = (t[spanned(offsets(n)[which], n[which], device)] for t, n in zip(self.potentials, sizes))
+        u, v = self.potentials
+        if len(which) > 1 or len(self.pair) > 1:
+            u, v = (t[spanned(offsets(n)[which], n[which], device)] for t, n in zip(self.potentials, sizes))
         flags = on(self.converged[which], device), on(self.iterations[which], device)
         return Solution(self.plans.take(which).plan(problem.take(self.pair[which])), u, v, *flags)
 

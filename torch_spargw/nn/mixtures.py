@@ -50,10 +50,8 @@ class Layout:
         return found
 
     def against(self, graphs: Axis, rows: Tensor) -> Problem:
-        (relations, features), sizes = (
-            self.parts(rows.to(graphs.packed.weights)),
-            np.full(len(rows), self.size),
-        )
+        (relations, features) = self.parts(rows.to(graphs.packed.weights))
+        sizes = np.full(len(rows), self.size)
         weights = relations.new_full((len(rows) * self.size,), 1 / self.size)
         features = None if features is None else features.flatten(0, 1)
         mixtures = PackedSpaces(Dense(relations.flatten(), sizes), weights, features, sizes)
@@ -130,10 +128,8 @@ def embed(layout: Layout, graphs: Argument, atoms: Tensor, limit: int, tol: floa
     places, weights, errors = [], [], []
     for some, group in layout.groups(graphs, atoms, len(graphs), np.arange(len(graphs))):
         with torch.inference_mode(False), torch.no_grad():
-            mixing, fixed = (
-                Mixing(layout, held(group), len(atoms)),
-                atoms.detach().to(wide(atoms.device), copy=True),
-            )
+            mixing = Mixing(layout, held(group), len(atoms))
+            fixed = atoms.detach().to(wide(atoms.device), copy=True)
             going, before = np.arange(len(some)), np.inf
             for _ in range(limit):
                 targets, found = mixing.align(fixed, going)

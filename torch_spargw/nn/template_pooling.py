@@ -71,10 +71,8 @@ class TemplatePooling(SolverModule):
         super().__init__({**chosen, "alpha": None} if learn_alpha else chosen)
         self.structure = one_of("structure", structure, STRUCTURES)
         self._first_alpha = as_float(settings.alpha)
-        count, size = (
-            whole_number("num_templates", num_templates, 1),
-            whole_number("template_size", template_size, 1),
-        )
+        count = whole_number("num_templates", num_templates, 1)
+        size = whole_number("template_size", template_size, 1)
         self.relations = nn.Parameter(torch.empty(count, size, size))
         self.features = nn.Parameter(torch.empty(count, size, whole_number("in_channels", in_channels, 1)))
         self.weight_logits = nn.Parameter(torch.empty(count, size)) if learn_weights else None

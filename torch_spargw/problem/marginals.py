@@ -11,20 +11,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import compress
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ..core.segments import UNIT, fixed_point_cdf, normalised, running_sum, segment_max, segment_sum
-from ..core.tuning import DUST, MASS_STEPS, SMALLEST_MASS
+from ..core.tuning import DUST, MASS_STEPS
+from .layout import Axis, Layout
 from .plans import Plan
 from .rounding import complete, shrink
 
-if TYPE_CHECKING:
-    from .problem import Axis, Problem
-
 Both = tuple[Tensor, Tensor]
+SMALLEST_MASS = 1e-9  # of the usual mass, which keeps its logarithm finite
 
 
 def divergence(p: Tensor, a: Tensor) -> Tensor:
@@ -67,7 +66,7 @@ class Marginals:
         """
         return weights
 
-    def needed(self, problem: Problem, axis: Axis, costs: Tensor) -> Tensor:
+    def needed(self, problem: Layout, axis: Axis, costs: Tensor) -> Tensor:
         """Which nodes a plan may be unable to avoid, if it takes the cheapest first."""
         return torch.ones_like(costs, dtype=torch.bool)
 
@@ -96,16 +95,16 @@ class Marginals:
         value = mass**2 * quadratic + (0 if linear is None else mass * linear)
         return mass.expand_as(value), value
 
-    def penalty(self, problem: Problem, plan: Plan) -> tuple[Tensor | float, Tensor | float]:
+    def penalty(self, problem: Layout, plan: Plan) -> tuple[Tensor | float, Tensor | float]:
         """Each pair's penalty, differentiable in the weights; and its derivative as the plan is scaled up."""
         return 0.0, 0.0
 
-    def rounded(self, problem: Problem, plan: Plan) -> Plan:
+    def rounded(self, problem: Layout, plan: Plan) -> Plan:
         """The plan with its constraints met. It moves at most twice their error."""
         a, b = problem.x.weights, problem.y.unit_weights * problem.x.masses[problem.y.pair]
         return complete(problem, shrink(plan, a, b), a, b)
 
-    def error(self, problem: Problem, plan: Plan) -> Tensor:
+    def error(self, problem: Layout, plan: Plan) -> Tensor:
         """The l1 error of the constraints."""
         sides = compress(zip((problem.x, problem.y), problem.sums(plan)), self.hard)
         errors = [segment_sum(p.sub_(axis.weights).abs_(), axis.pair, len(problem)) for axis, p in sides]
@@ -156,14 +155,14 @@ class Penalised(Marginals):
                 value = value + weight * (2 * mass * divergence(mass, given) + (mass - given) ** 2)
         return mass.expand_as(value), value
 
-    def penalty(self, problem: Problem, plan: Plan) -> tuple[Tensor | float, Tensor | float]:
+    def penalty(self, problem: Layout, plan: Plan) -> tuple[Tensor | float, Tensor | float]:
         sides = zip((problem.x, problem.y), self.rho, problem.sums(plan))
         # A rho of 0 is kept for its gradient of zero, since DistributedDataParallel refuses a missing one.
         both = sum(rho * _quadratic_kl(axis, p) for axis, rho, p in sides if rho < math.inf)
         assert isinstance(both, Tensor)
         return both[0], both[1]
 
-    def rounded(self, problem: Problem, plan: Plan) -> Plan:
+    def rounded(self, problem: Layout, plan: Plan) -> Plan:
         if self.free_mass:
             return plan.where(plan.mass > 0)
         k, axes = self.hard.index(True), (problem.x, problem.y)
@@ -195,12 +194,6 @@ class Partial(Marginals):
         """What padded rows of unit weights allow a plan of unit mass. Far more than 1 would cost digits."""
         return (weights * (masses[side] / self.usual_mass(masses))[:, None]).clamp(max=2)
 
-    @staticmethod
-    def with_spares(a: Tensor, b: Tensor) -> Both:
-        """The linear problem's marginals: the limits a and b, each followed by its spare node's."""
-        spare_x, spare_y = ((other.sum(-1, keepdim=True) - 1).clamp(min=0) for other in (b, a))
-        return torch.cat([a, spare_x], -1), torch.cat([b, spare_y], -1)
-
     def scaled(
         self, side: int, free: Callable[[], Tensor], weights: Tensor, step: Tensor, masses: Both
     ) -> Tensor:
@@ -212,7 +205,7 @@ class Partial(Marginals):
         factor = factors.masked_fill(weights.gather(1, order) == 0, -math.inf).amax(1, keepdim=True)
         return (logit + factor).exp().clamp(1e-12 * weights, limits)
 
-    def needed(self, problem: Problem, axis: Axis, costs: Tensor) -> Tensor:
+    def needed(self, problem: Layout, axis: Axis, costs: Tensor) -> Tensor:
         order = costs.argsort(stable=True)
         order = order[axis.pair[order].argsort(stable=True)]
         ends = fixed_point_cdf(axis.weights[order], axis.pair, len(problem))
@@ -223,7 +216,7 @@ class Partial(Marginals):
     def duals(self, axis: Axis, potential: Tensor, growth: Tensor) -> Tensor:
         return potential - segment_max(potential, axis.pair, len(growth))[axis.pair]
 
-    def rounded(self, problem: Problem, plan: Plan) -> Plan:
+    def rounded(self, problem: Layout, plan: Plan) -> Plan:
         x, y, tiny = problem.x, problem.y, torch.finfo(problem.x.weights.dtype).tiny
         mass, pair = self.usual_mass((x.masses, y.masses)), problem.pair_of(plan)
         plan = plan.weighted(normalised(plan.mass.to(mass), pair, len(problem)) * mass[pair])
@@ -235,7 +228,7 @@ class Partial(Marginals):
             goals.append(p + missing[axis.pair] * normalised(room, axis.pair, len(problem)))
         return complete(problem, plan, *goals)
 
-    def error(self, problem: Problem, plan: Plan) -> Tensor:
+    def error(self, problem: Layout, plan: Plan) -> Tensor:
         found = (problem.total(plan, plan.mass.to(problem.x.weights)) - self.mass).abs()
         for axis, p in zip((problem.x, problem.y), problem.sums(plan)):
             found += segment_sum((p - axis.weights).clamp(min=0), axis.pair, len(problem))

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from ..core.segments import north_west, segment_sum
+from .layout import Layout
 from .plans import Plan
 
-if TYPE_CHECKING:
-    from .problem import Problem
 
-
-def complete(problem: Problem, plan: Plan, a: Tensor, b: Tensor) -> Plan:
+def complete(problem: Layout, plan: Plan, a: Tensor, b: Tensor) -> Plan:
     """Add the mass that `plan` lacks of the marginals a and b, by the north-west corner rule."""
     p, q = problem.sums(plan)
     lack_x, lack_y = (a - p).clamp(min=0), (b - q).clamp(min=0)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..core.segments import Sizes, on, ranges
+from .layout import Axis
 from .plans import Plan, Solution
-from .problem import Axis, Problem
+from .problem import Problem
 
 
 def _lines(axis: Axis, pairs: Sizes) -> Tensor:

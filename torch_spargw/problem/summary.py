@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core.segments import Sizes, normalised, on, running_sum, segment_sum
-from ..core.tuning import PROBES, SMALL
-from ..space.relations import Dense, Sparse, block_pairs
-from .problem import PackedSpaces
+from ..core.tuning import SMALL
+from ..space.relations import Sparse, block_pairs, to_dense
+from .layout import PackedSpaces
+
+# Tuning
+PROBES = 2**15  # entries that are read to summarise a large relation
 
 Column = NDArray[np.float64]
 
@@ -35,20 +38,20 @@ class Summary(NamedTuple):
         return self if len(which) == len(self.mass) == 1 else Summary(*np.array(self)[:, which])
 
 
-def weighted_entries(spaces: PackedSpaces) -> tuple[Tensor, Tensor, Tensor]:
+def weighted_entries(spaces: PackedSpaces, probes: int = PROBES) -> tuple[Tensor, Tensor, Tensor]:
     """Entries that stand for the relations: their rows, their values, and their shares of their row."""
     relation, device, count = spaces.relation, spaces.weights.device, len(spaces.weights)
     a = normalised(spaces.wide_weights, spaces.owner, len(spaces.sizes))
-    if isinstance(relation, Dense) and spaces.sizes.max() <= SMALL:
+    if not isinstance(relation, Sparse) and spaces.sizes.max() <= max(SMALL, probes**0.5):
         rows, cols = block_pairs(spaces.sizes, device)
-        return rows, relation.values.detach().to(a), a[cols]
+        return rows, to_dense(relation, spaces.sizes).values.detach().to(a), a[cols]
     nodes = torch.arange(count, device=device)
     if isinstance(relation, Sparse):  # with one zero for the rest of each row
         rest = (1 - segment_sum(a[relation.cols], relation.rows, count)).clamp(min=0)
         parts = (relation.rows, nodes), (relation.values.detach().to(a), 0 * rest), (a[relation.cols], rest)
         rows, values, shares = map(torch.cat, parts)
         return rows, values, shares
-    each = max(4, PROBES // count)
+    each = max(1, probes // count)
     draws = on(np.random.default_rng(0).random(count * each), torch.device("cpu")).to(a)
     rows, cols = nodes.repeat_interleave(each), torch.searchsorted(running_sum(a), draws).clamp(max=count - 1)
     return rows, relation.entries(rows, cols).detach().to(a), torch.full_like(draws, 1 / each)

@@ -1,4 +1,4 @@
-"""The solver. `pipeline.py` is the whole of it in outline, and `starts/` lists the ways to guess a plan."""
+"""The solver. `pipeline.py` is the whole of it in outline, and `routes.py` chooses how a pair is searched."""
 
 from .pipeline import optimise
 

@@ -13,13 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import tuning
 from ..core.segments import on, owners, ranges, segment_max
-from ..kernels.expansion import slopes
+from ..core.tuning import DUST
 from ..problem import Solution
 from ..problem.options import Settings
 from ..problem.subsets import joined, plan_of, solution_of
 from .search import Search
+
+# Tuning
+CAP = 32.0  # of a feature cost, in steps of what matters; a higher one leaves the rest fewer digits
+CAPS = 5  # that are tried, each CAP times the last
 
 
 class NoPlanError(ValueError):
@@ -37,7 +40,7 @@ def caps(search: Search, height: float) -> Tensor:
 
     A step is the larger of what the structure can gain, and of the range of costs that the nodes need.
     """
-    problem, (x, y), device = search.problem, search.summaries, search.problem.device
+    problem, device = search.problem, search.problem.device
     assert problem.cost is not None
     cost, widths = problem.cost.detach(), problem.y.sizes.repeat(problem.x.sizes)
     rows = owners(widths, device)
@@ -51,8 +54,7 @@ def caps(search: Search, height: float) -> Tensor:
         cheapest = -segment_max(-cost, index, axis.count) - low[axis.pair]
         cheapest = cheapest.nan_to_num(posinf=0) * problem.marginals.needed(problem, axis, cheapest)
         needed = torch.maximum(needed, segment_max(cheapest, axis.pair, count))
-    swing = problem.alpha * x.mass * np.abs(slopes(problem, x, y)) * np.sqrt(x.variance * y.variance)
-    gain = torch.from_numpy(swing / (1 - problem.alpha)).to(cost)
+    gain = torch.from_numpy(search.structure_range / search.summaries[1].mass / (1 - problem.alpha)).to(cost)
     # A node that is dear everywhere, and may be left out, says nothing about the others' costs.
     step = gain if problem.marginals.free_mass else torch.maximum(gain, needed)
     above = torch.where(cost > low[pair], cost - low[pair], torch.inf)
@@ -70,15 +72,13 @@ def under_caps(search: Search, run: Callable[[Search], Solution], rung: int = 0)
         halved = replace(halved, cost=problem.cost.detach().nan_to_num(posinf=0).sub_(problem.cost).neg_())
         found = under_caps(Search(search.backend, halved, search.init), run)
         return replace(found, row_potential=2 * found.row_potential, col_potential=2 * found.col_potential)
-    cost = torch.minimum(problem.cost.detach(), caps(search, tuning.CAP ** (1 + rung)))
+    cost = torch.minimum(problem.cost.detach(), caps(search, CAP ** (1 + rung)))
     capped = replace(problem, cost=cost)
     solution = run(Search(search.backend, capped, search.init))
-    plan, last = solution.plan, rung == tuning.CAPS - 1
+    plan, last = solution.plan, rung == CAPS - 1
     true = problem.feature_cost(plan.rows, plan.cols)
     over = true.isinf() if last else true > capped.feature_cost(plan.rows, plan.cols)
-    strays = (
-        (problem.total(plan, plan.mass * over) > tuning.DUST * problem.total(plan, plan.mass)).cpu().numpy()
-    )
+    strays = (problem.total(plan, plan.mass * over) > DUST * problem.total(plan, plan.mass)).cpu().numpy()
     clean = replace(solution, plan=plan.where(~over))
     if last and strays.any() and not problem.marginals.free_mass:
         raise NoPlanError(bool(problem.marginals.mass))

@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import tuning
 from ..core.segments import Sizes, segment_sum
+from ..core.tuning import RESOLUTION
 from ..kernels.runs import Figures, Runs
 from ..problem import Plan, Problem, Solution
 from ..problem.rounding import complete
 from ..problem.subsets import solution_of
 from .objective import objective
-from .product_plan import beaten_by_product
+from .product_plan import WORTHWHILE, beaten_by_product
 from .search import Search
 from .select import Standings
+
+EMPTY_MASS = 1e-20  # of the usual mass: stands for the empty plan, and keeps its shape
 
 
 def feasible_start(problem: Problem, init: Plan) -> Plan:
@@ -33,17 +35,17 @@ def feasible_start(problem: Problem, init: Plan) -> Plan:
 
 def guard(search: Search, solution: Solution, value: Tensor) -> Solution | None:
     """A better solution, if an obvious plan beats this one for some pair."""
-    problem, host, standings = search.problem, value.cpu().double().numpy(), None
+    problem, host, standings = search.problem, value.numpy(force=True).astype(float), None
     for pairs, plan, converged in _obvious(search, solution.plan, value, host):
         rival = replace(solution_of(problem, solution, pairs), plan=plan)
         rival = replace(rival, converged=rival.converged & converged)
         found = objective(search.backend, problem.take(pairs), rival).cpu().double().numpy()
-        if not (found >= host[pairs] - tuning.RESOLUTION * np.abs(found)).all():
+        if not (found >= host[pairs] - RESOLUTION * np.abs(found)).all():
             if standings is None:
                 standings = Standings(search.backend, problem)
                 standings.admit(Runs.of(problem, np.arange(len(problem)), solution, host))
             standings.admit(
-                replace(Runs.of(problem, pairs, rival, found), resolution=tuning.RESOLUTION * np.abs(found))
+                replace(Runs.of(problem, pairs, rival, found), resolution=RESOLUTION * np.abs(found))
             )
     return None if standings is None else standings.solution()
 
@@ -75,12 +77,12 @@ def _at_best_mass(problem: Problem, plan: Plan, value: Tensor) -> Plan | None:
         lambda side, terms: segment_sum(terms, axes[side].pair, len(problem)),
     )
     best, lowest = marginals.best_mass(
-        quadratic, linear if problem.settings.fused else None, masses, tuning.EMPTY_MASS
+        quadratic, linear if problem.settings.fused else None, masses, EMPTY_MASS
     )
     empty = marginals.rho[0] * masses[0] ** 2 + marginals.rho[1] * masses[1] ** 2
-    best = torch.where(lowest <= empty, best, tuning.EMPTY_MASS * marginals.usual_mass(masses))
+    best = torch.where(lowest <= empty, best, EMPTY_MASS * marginals.usual_mass(masses))
     # The paper's algorithms have their own rule for the mass, which stands unless moving nothing beats it.
-    gains = (lowest < value - tuning.WORTHWHILE * value.abs()) & (problem.settings.sampling == "adaptive")
+    gains = (lowest < value - WORTHWHILE * value.abs()) & (problem.settings.sampling == "adaptive")
     gains |= value > empty
     return (
         shape.weighted(shape.mass * torch.where(gains, best, mass)[problem.pair_of(plan)])

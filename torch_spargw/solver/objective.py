@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import first_order_in
-from ..core.segments import segment_sum
+from ..core.segments import running_sum, segment_sum
 from ..kernels import Backend
-from ..problem import Problem, Solution
+from ..kernels.plain import moments
+from ..problem import Problem, Solution, Support
+
+# Tuning
+VALUED = 4096  # entries of a vast plan whose terms estimate its value, where runs are compared
 
 
 def objective(
@@ -22,7 +26,9 @@ def objective(
     value = structure = backend.structure(problem, plan) if estimate is None else estimate
     problem.loss.check(structure)
     if problem.loss.divergence:  # rounding can leave a trace below zero
-        value = structure = structure - structure.detach().clamp(max=0)
+        value = structure = (
+            structure - structure.detach().clamp(max=0) if structure.requires_grad else structure.clamp(min=0)
+        )
     linear: Tensor | float = 0.0
     if settings.alpha is not None:
         alpha = settings.alpha.to(value).reshape(()) if isinstance(settings.alpha, Tensor) else settings.alpha
@@ -42,3 +48,15 @@ def objective(
             zero = marginals.duals(axis, potential, growth.detach()) * (axis.live_weights - axis.weights)
             value = first_order_in(axis.packed.weights, segment_sum(zero, axis.pair, len(problem)), value)
     return value
+
+
+def compared_value(backend: Backend, problem: Problem, solution: Solution) -> float:
+    """Of a lone pair. With very many entries it is an estimate from some, unless restarts need the truth."""
+    plan, structure = solution.plan, None
+    if len(plan) > 4 * VALUED and not (problem.settings.restarts or moments.suffice(problem)):
+        ends = running_sum(plan.mass)
+        steps = (torch.arange(VALUED, device=ends.device) + 0.5) * (ends[-1] / VALUED)
+        picks, counts = torch.searchsorted(ends, steps.to(ends)).unique(return_counts=True)
+        costs = backend.contract(problem, Support(plan.rows[picks], plan.cols[picks]), plan)
+        structure = (costs @ counts.to(costs) * ends[-1] / VALUED)[None]
+    return float(objective(backend, problem, solution, structure))

@@ -1,28 +1,24 @@
 """The one pipeline, for every size, loss, kind of marginal and device.
 
-starts -> open -> refine -> select -> guard -> value
+route -> best run -> guard -> value
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..core.caution import warn
 from ..kernels import Backend
 from ..kernels.placement import moved, place
 from ..problem import Plan, Problem, Solution
 from .batches import in_parts
 from .forbidden import under_caps
 from .guard import feasible_start, guard
-from .large.support import OnSupport
 from .objective import objective
-from .refiners import Densely
+from .routes import run_route
 from .search import Search
-from .starts import starts_for
 
 
 def optimise(
@@ -41,7 +37,7 @@ def _optimise(backend: Backend, problem: Problem, init: Plan | None) -> tuple[So
         solution = _as_returned(problem, under_caps(search, _best))
     value = objective(backend, problem, solution)
     with torch.no_grad():  # the guard needs the exact value, and seldom changes it
-        safer = guard(search, solution, value.detach())
+        safer = guard(search, solution, value)
     if safer is not None:
         solution = _as_returned(problem, safer)
         value = objective(backend, problem, solution)
@@ -49,26 +45,16 @@ def _optimise(backend: Backend, problem: Problem, init: Plan | None) -> tuple[So
 
 
 def _best(search: Search) -> Solution:
-    _warn_of_unused(search)
-    return search.through(starts_for(search)).solution()
-
-
-def _warn_of_unused(search: Search) -> None:
-    settings, refiner = search.problem.settings, search.refiner
-    if settings.samples_per_node is not None and (
-        isinstance(refiner, Densely) or settings.sampling == "full"
-    ):
-        warn('samples_per_node is ignored for a pair solved on all its entries; sampling="fixed" uses it')
-    graphs = isinstance(refiner, OnSupport) and refiner.sketch is None
-    unopened = graphs or (
-        settings.init is not None and not settings.restarts and settings.sampling == "adaptive"
-    )
-    if unopened and (settings.epsilon is not None or settings.regularizer != "proximal"):
-        what = "two large sparse graphs have" if graphs else "a start from init has"
-        warn(f'epsilon and regularizer shape the opening, and {what} none; sampling="fixed" uses them')
+    settings = search.problem.settings
+    if settings.init is not None and not settings.restarts and settings.sampling == "adaptive":
+        search.warn_without_mirror_descent("a start from init has none")
+    return run_route(search).solution()
 
 
 def _as_returned(problem: Problem, solution: Solution) -> Solution:
     """In the inputs' dtype, so that the value is that of the very plan that the caller gets."""
     plan = solution.plan.weighted(solution.plan.mass.to(problem.dtype))
-    return replace(solution, plan=plan.where(plan.mass > 0))
+    plan = plan if plan.mass.is_cpu and plan.mass.numpy().all() else plan.where(plan.mass > 0)
+    return Solution(
+        plan, solution.row_potential, solution.col_potential, solution.converged, solution.iterations
+    )

@@ -1,4 +1,4 @@
-"""Whether the product plan beats a result. Estimates rule that out for nearly all pairs, at little cost.
+"""Whether the product plan beats a result. Its value follows from the two relations' entries, taken apart.
 
 It can where the objective is convex, as between a kernel and distances, whose best plan is diffuse.
 """
@@ -11,75 +11,93 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import tuning
+from ..core.memory import CHUNK
 from ..core.segments import Sizes, on, ranges, segment_max, segment_sum
 from ..kernels.runs import Figures
+from ..kernels.table import uniform
 from ..problem import Axis, Plan, Problem
-from ..problem.summary import weighted_entries
-from ..space.relations import CHUNK
+from ..problem.summary import PROBES, weighted_entries
 from .search import Search
+
+# Tuning
+PRODUCT_ENTRIES = (4096**2, 376**2)  # the most in a product plan: for a loss with factors, and without
+SAMPLING_ERROR = 0.03  # the share by which a sample of the entries may overstate its value
+BINS = 48  # of the histograms that estimate that value for a loss other than l2
+WORTHWHILE = 1e-5  # the least share of the value for which the guard changes a plan
 
 
 def beaten_by_product(search: Search, value: Figures) -> Iterator[tuple[Sizes, Plan]]:
-    """Pairs whose product plan may be worth less than `value`, and is small enough to value; and it."""
-    problem, (x, y) = search.problem, search.summaries
-    entries = problem.x.sizes * problem.y.sizes
-    affordable = entries <= (tuning.DENSE_LIMIT**2 if problem.loss.factors else tuning.EXACT_TERMS**0.5)
-    if not affordable.any():
+    """Pairs whose product plan is small enough to hold, and seems to be worth less than `value`; and it."""
+    problem, (x, y), fused = search.problem, search.summaries, search.problem.settings.fused
+    wanted = problem.x.sizes * problem.y.sizes <= PRODUCT_ENTRIES[not problem.loss.factors]
+    if problem.marginals.balanced and not fused:  # beside a constant relation, all plans are worth the same
+        wanted &= search.structure_range > 0
+    if not len(pairs := wanted.nonzero()[0]):
         return
-    exact = problem.loss.power == 2
-    quadratic = problem.alpha * (
-        x.variance + y.variance + (x.mean - y.mean) ** 2 if exact else _by_histograms(problem)
+    quadratic = (
+        x.variance + y.variance + (x.mean - y.mean) ** 2
+        if problem.loss.power == 2
+        else _by_histograms(problem)
     )
-    # Entries of a large relation are sampled.
-    quadratic = quadratic - np.where(problem.sizes > tuning.SMALL, tuning.SAMPLING_ERROR, 0) * np.abs(
-        quadratic
-    )
-
-    def worth(pairs: Sizes, linear: Figures) -> tuple[Figures, Figures]:
-        if problem.marginals.balanced:
-            return x.mass[pairs], x.mass[pairs] * (x.mass[pairs] * quadratic[pairs] + linear)
-        q, c, a, b = map(torch.from_numpy, (quadratic[pairs], linear, x.mass[pairs], y.mass[pairs]))
-        mass, found = problem.marginals.best_mass(q, c if problem.settings.fused else None, (a, b))
-        return mass.numpy(), found.numpy()
-
-    pairs, mass = np.flatnonzero(affordable), x.mass
-    for estimate in (
-        (_no_features, _sampled_features, _all_features) if problem.settings.fused else (_no_features,)
-    ):
-        if estimate is not _no_features or problem.cost is None:  # a given cost can be negative
-            mass, bound = worth(pairs, estimate(problem, pairs))
-            suspect = bound < value[pairs] - tuning.WORTHWHILE * np.abs(value[pairs])
-            if not len(pairs := pairs[suspect]):
-                return
-            mass = mass[suspect]
+    quadratic, linear = quadratic - SAMPLING_ERROR * problem.large * np.abs(quadratic), np.zeros(len(problem))
+    for stage in ("structure", "sampled features", "features", "all entries"):  # each is dearer, and no lower
+        if stage.endswith("features") and fused:
+            linear[pairs] = (_features if stage == "features" else _sampled_features)(problem.take(pairs))
+        elif stage == "all entries" and problem.large:
+            quadratic = _by_moments(search) if problem.loss.power == 2 else _by_histograms(problem, CHUNK)
+        elif stage != "structure" or problem.cost is not None:  # a given cost can be negative
+            continue
+        mass, found = x.mass, x.mass * (x.mass * problem.alpha * quadratic + linear)
+        if not problem.marginals.balanced:
+            q, c, a, b = map(torch.from_numpy, (problem.alpha * quadratic, linear, x.mass, y.mass))
+            mass, found = (t.numpy() for t in problem.marginals.best_mass(q, c if fused else None, (a, b)))
+        if not len(pairs := pairs[(found < value - WORTHWHILE * np.abs(value))[pairs]]):
+            return
     some = problem.take(pairs)
     rows, cols = _entries(some, np.arange(some.x.count))
-    shares = some.x.unit_weights * torch.from_numpy(mass.copy()).to(some.x.weights)[some.x.pair]
+    shares = some.x.unit_weights * torch.from_numpy(mass[pairs]).to(some.x.weights)[some.x.pair]
     yield pairs, Plan(rows, cols, shares[rows] * some.y.unit_weights[cols])
 
 
-def _histograms(axis: Axis) -> tuple[Tensor, Tensor]:
+def _by_moments(search: Search) -> Figures:
+    """The l2 structure term of a large pair, from one pass over each relation for each moment."""
+    figures = []
+    for axis, summary in zip((search.problem.x, search.problem.y), search.summaries):
+        a, centre, spread = axis.unit_weights, summary.mean[0], summary.variance[0] ** 0.5 or 1.0
+        first, second = (
+            float(
+                a
+                @ search.backend.multiply(axis.relation, a.float()[:, None], centre, 1 / spread, squared).to(
+                    a
+                )
+            )
+            for squared in (False, True)
+        )
+        figures.append((centre + spread * first, spread**2 * (second - first**2)))
+    return np.array([figures[0][1] + figures[1][1] + (figures[0][0] - figures[1][0]) ** 2])
+
+
+def _histograms(axis: Axis, probes: int) -> tuple[Tensor, Tensor]:
     """(pairs, bins): the share of the entries in each of some equal ranges, and their mean there."""
-    spaces, bins, (rows, values, shares) = axis.packed, tuning.BINS, weighted_entries(axis.packed)
+    spaces, (rows, values, shares) = axis.packed, weighted_entries(axis.packed, probes)
     owner, count = spaces.owner[rows], len(spaces.sizes)
     low, high = -segment_max(-values, owner, count), segment_max(values, owner, count)
     place = (
-        (values - low[owner]) / (high - low).clamp(min=torch.finfo(low.dtype).tiny)[owner] * (bins - 1)
+        (values - low[owner]) / (high - low).clamp(min=torch.finfo(low.dtype).tiny)[owner] * (BINS - 1)
     ).long()
     shares = shares * (spaces.weights.detach() / spaces.masses[spaces.owner])[rows]
     mass, sums = (
-        segment_sum(t, owner * bins + place, count * bins).view(count, bins)
+        segment_sum(t, owner * BINS + place, count * BINS).view(count, BINS)
         for t in (shares, shares * values)
     )
     mine = on(axis.spaces, mass.device)
     return mass[mine], torch.where(mass > 0, sums / mass, low[:, None]).to(spaces.weights.dtype)[mine]
 
 
-def _by_histograms(problem: Problem) -> Figures:
+def _by_histograms(problem: Problem, probes: int = PROBES) -> Figures:
     """The structure term, closely. For a convex loss this is a lower bound, by Jensen's inequality."""
     parts = (
-        t.split(CHUNK // 16 // tuning.BINS**2) for t in (*_histograms(problem.x), *_histograms(problem.y))
+        t.split(CHUNK // 16 // BINS**2) for axis in (problem.x, problem.y) for t in _histograms(axis, probes)
     )
     found = [
         (p[:, None] @ problem.loss(*torch.broadcast_tensors(u[:, :, None], v[:, None])).to(p) @ q[:, :, None])
@@ -95,35 +113,27 @@ def _entries(problem: Problem, rows: Sizes) -> tuple[Tensor, Tensor]:
     return on(rows.repeat(widths), problem.device), on(ranges(problem.y.starts[pair], widths), problem.device)
 
 
-def _no_features(problem: Problem, pairs: Sizes) -> Figures:
-    return np.zeros(len(pairs))
-
-
-def _sampled_features(problem: Problem, pairs: Sizes) -> Figures:
-    """From one column for each row, less four standard errors. Few entries are read whole instead."""
-    some = problem.take(pairs)
-    x, y, count = some.x, some.y, len(pairs)
-    if some.cost_starts[-1] <= tuning.PROBES // 4:
-        return np.full(count, -1e300 if problem.cost is not None else 0.0)
-    widths = y.sizes.repeat(x.sizes)
-    picks = (np.random.default_rng(0).random(x.count) * widths).astype(np.int64) + y.starts[:-1].repeat(
+def _sampled_features(problem: Problem) -> Figures:
+    """From one column for each row, less four standard errors."""
+    x, y, widths = problem.x, problem.y, problem.y.sizes.repeat(problem.x.sizes)
+    picks = (uniform(np.arange(x.count)).astype(float) * widths).astype(np.int64) + y.starts[:-1].repeat(
         x.sizes
     )
-    rows, cols = torch.arange(x.count, device=some.device), on(picks, some.device)
-    draws = some.feature_cost(rows, cols) * y.unit_weights[cols] * on(widths, some.device)
-    mean = segment_sum(draws * x.unit_weights, x.pair, count)
-    largest = segment_max(x.unit_weights, x.pair, count)
-    error = segment_sum(((draws - mean[x.pair]) * x.unit_weights).square(), x.pair, count).sqrt()
-    low = mean - 4 * error - 4 * largest * mean.abs()
-    return ((1 - problem.alpha) * low).cpu().double().numpy()
+    costs = problem.feature_cost(torch.arange(x.count, device=problem.device), on(picks, problem.device))
+    a, b = x.unit_weights.numpy(force=True), y.unit_weights.numpy(force=True)
+    draws = np.nan_to_num(costs.numpy(force=True) * b[picks] * widths, posinf=0)
+    mean = np.add.reduceat(a * draws, x.starts[:-1])
+    error = np.sqrt(np.add.reduceat((a * (draws - mean.repeat(x.sizes))) ** 2, x.starts[:-1]))
+    return np.asarray(
+        (1 - problem.alpha) * (mean - 4 * error - 4 * np.maximum.reduceat(a, x.starts[:-1]) * np.abs(mean))
+    )
 
 
-def _all_features(problem: Problem, pairs: Sizes) -> Figures:
-    some = problem.take(pairs)
-    features, total = some.x.packed.features, torch.zeros_like(some.x.masses)
-    pieces = 1 + some.cost_starts[-1] * (1 if features is None else features.shape[1]) // CHUNK
-    for strip in np.array_split(np.arange(some.x.count), pieces):
-        rows, cols = _entries(some, strip)
-        terms = some.feature_cost(rows, cols) * some.x.unit_weights[rows] * some.y.unit_weights[cols]
-        total += segment_sum(terms, some.x.pair[rows], len(some))
+def _features(problem: Problem) -> Figures:
+    features, total = problem.x.packed.features, torch.zeros_like(problem.x.masses)
+    pieces = 1 + problem.cost_starts[-1] * (1 if features is None else features.shape[1]) // CHUNK
+    for strip in np.array_split(np.arange(problem.x.count), pieces):
+        rows, cols = _entries(problem, strip)
+        terms = problem.feature_cost(rows, cols) * problem.x.unit_weights[rows] * problem.y.unit_weights[cols]
+        total += segment_sum(terms, problem.x.pair[rows], len(problem))
     return ((1 - problem.alpha) * total).cpu().double().numpy()  # NaN, and so no rival, if it is forbidden

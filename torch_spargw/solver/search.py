@@ -1,36 +1,46 @@
-"""The state of a search, which start generators read and add to."""
+"""What all routes share: a search's facts about its pairs, its standings, and its restarts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..core.progress import STAGE, report
+from ..core.caching import cached_property
+from ..core.caution import warn
 from ..core.segments import Sizes
-from ..core.tuning import ROUNDING
 from ..kernels import Backend
-from ..kernels.runs import Figures, Starts
-from ..problem import Plan, Problem
+from ..kernels.expansion import slopes
+from ..kernels.runs import Blocks, Figures, Runs, Starts
+from ..problem import Plan, Problem, Solution
 from ..problem.summary import Summary
-from .refiners import Refiner, refiner_for
+from .objective import compared_value
 from .select import Standings
 
-Generator = Callable[["Search"], Iterator[Starts]]
+# Tuning
+ROUNDING = 1e-6  # of a relation's size: entries that differ by no more make a copy, which ends the search
+NEAR_COPY = 0.05  # of the structure's range: a lower value, between relations of high rank, needs no rival
+AUTO_GAIN = 3e-3  # the share of the value that restarts="auto" counts as a gain
+AUTO_PATIENCE = 4  # its starts without a gain, where each is dear, as for large pairs
+
+Flags = NDArray[np.bool_]
+
+
+class Route(Protocol):
+    def run(self) -> None:
+        """Hands all its runs to the search's standings."""
 
 
 @dataclass
 class Search:
-    """Starts wait in a queue until someone asks how they did, so that a back end gets many at once."""
-
     backend: Backend
     problem: Problem
     init: Plan | None = None
-    given_refiner: Refiner | None = None
-    earlier: Sequence[Generator] = ()  # the generators before the one that is running
-    _queue: list[Starts] = field(default_factory=list)
+    surrogate: bool = False  # whether the problem stands in for another, and so gets no surrogates of its own
+    run_route: Callable[[Search], Standings] | None = None
 
     @cached_property
     def summaries(self) -> tuple[Summary, Summary]:
@@ -41,48 +51,76 @@ class Search:
         )
 
     @cached_property
-    def refiner(self) -> Refiner:
-        return self.given_refiner or refiner_for(self.backend, self.problem, self.summaries)
+    def sparse(self) -> Flags:
+        """Whether a pair has a relation that is mostly zero."""
+        return np.minimum(self.summaries[0].filled, self.summaries[1].filled) <= 0.5
 
-    def through(self, generators: Sequence[Generator]) -> Standings:
-        """Run what each generator offers, until no pair can do better."""
-        for k, generate in enumerate(generators):
-            if len(self.open):
-                self.earlier = generators[:k]
-                report(STAGE, "seeking starts, kind {} of {}", k + 1, len(generators))
-                for starts in generate(self):
-                    self._queue += [starts] if len(starts.table) else []
-        standings = self.standings()
-        report(STAGE, "found plans of up to {:,} nodes", self.problem.sizes.max())
-        return standings
+    @cached_property
+    def slopes(self) -> Figures:
+        return slopes(self.problem, *self.summaries)
 
-    def standings(self) -> Standings:
-        """With all starts so far opened, refined and compared."""
-        queue, self._queue = self._queue, []
-        if queue:
-            report(STAGE, "refining plans of up to {:,} nodes", self.problem.sizes.max())
-        for runs in self.refiner.run(queue) if queue else ():
-            self._standings.admit(runs)
-        return self._standings
+    @cached_property
+    def structure_range(self) -> Figures:
+        """How far the structure term falls from the product plan's if the relations line up perfectly."""
+        x, y = self.summaries
+        return self.problem.alpha * x.mass * y.mass * np.sqrt(self.slopes**2 * x.variance * y.variance)
+
+    @cached_property
+    def gaps(self) -> Figures:
+        """The least squared distance between two distributions with the relations' means and variances."""
+        x, y = self.summaries
+        return np.asarray((x.mean - y.mean) ** 2 + (np.sqrt(x.variance) - np.sqrt(y.variance)) ** 2)
 
     @property
-    def open(self) -> Sizes:
-        """The pairs that are not yet known to be at the least value there is."""
-        if not self._standings.waves:
-            return np.arange(len(self.problem))
-        return np.flatnonzero(self._standings.value > self._floor)
+    def least(self) -> Figures:
+        """About what is left of the structure term then."""
+        x, y = self.summaries
+        return self.problem.alpha * x.mass * y.mass * np.abs(self.slopes) / 2 * self.gaps
 
     @cached_property
-    def _standings(self) -> Standings:
-        return Standings(self.backend, self.problem)
-
-    @cached_property
-    def _floor(self) -> Figures | float:
-        """What is left of zero when the relations are rounded."""
+    def floor(self) -> Figures:
+        """The least value there is: what is left of zero when the relations are rounded."""
         loss, (x, y) = self.problem.loss, self.summaries
         if not loss.divergence or self.problem.cost is not None:
-            return -np.inf
-        size = np.sqrt(np.minimum(x.mean**2 + x.variance, y.mean**2 + y.variance))
-        return (
-            self.problem.alpha * x.mass * y.mass * ROUNDING ** (loss.power or 2) * size ** (loss.power or 1)
-        )
+            return np.full(len(self.problem), -np.inf)
+        squares = np.minimum(x.mean * x.mean + x.variance, y.mean * y.mean + y.variance)
+        factor = self.problem.alpha * ROUNDING ** (loss.power or 2)
+        return factor * x.mass * y.mass * squares ** ((loss.power or 1) / 2)
+
+    @cached_property
+    def standings(self) -> Standings:
+        return Standings(self.backend, self.problem)
+
+    @property
+    def finished(self) -> bool:
+        return bool((self.standings.value <= self.floor).all())
+
+    def admit_as_it_is(self, seed: Plan) -> None:
+        """A lone pair's feasible plan, with no steps and no potentials."""
+        problem, steps = self.problem, seed.rows.new_zeros(1)
+        solution = Solution(seed, 0 * problem.x.weights, 0 * problem.y.weights, steps == 0, steps)
+        value = compared_value(self.backend, problem, solution)
+        self.standings.admit(Runs.of(problem, np.zeros(1, np.int64), solution, np.array([value])))
+
+    def warn_without_mirror_descent(self, why: str) -> None:
+        if self.problem.settings.epsilon is not None or self.problem.settings.regularizer != "proximal":
+            warn(f'epsilon and regularizer shape mirror descent, and {why}; sampling="fixed" uses them')
+
+    def given(self) -> Starts | None:
+        """The caller's start."""
+        everyone = np.arange(len(self.problem))
+        return None if self.init is None else Starts.of(everyone, Blocks.of(self.problem, self.init))
+
+    def restarts(self) -> Iterator[tuple[int, Sizes]]:
+        """Each restart's number and pairs, one at a time. Under "auto", a late gain earns a longer wait."""
+        wanted, done = self.problem.settings.restarts, 0
+        record, paid = self.standings.value.copy(), np.zeros(len(self.problem), np.int64)
+        while done != wanted:
+            patient = (done - paid < np.maximum(AUTO_PATIENCE, paid)) | (wanted != "auto")
+            if not len(pairs := np.flatnonzero(patient & (self.standings.value > self.floor))):
+                return
+            done += 1
+            yield done, pairs
+            value = self.standings.value
+            gained = value < record - AUTO_GAIN * np.abs(value)
+            record[gained], paid[gained] = value[gained], done

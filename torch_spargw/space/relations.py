@@ -12,13 +12,11 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from ..core.metrics import distance, on_sphere
+from ..core.memory import CHUNK as CHUNK
+from ..core.metrics import FEW_DIMENSIONS, distance, distances, on_sphere
 from ..core.segments import Sizes, offsets, on, picked, ranges
 from ..core.transforms import on_host
-
-CHUNK = 2**22  # elements in a temporary array: enough to keep a device busy, little enough for a cache
 
 
 def block_pairs(sizes: Sizes, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -41,6 +39,10 @@ class Dense:
 
     def entries(self, i: Tensor, k: Tensor) -> Tensor:
         return picked(self.values, self._base[i] + k)
+
+    def block(self, rows: Tensor, cols: Tensor | None = None) -> Tensor:
+        """Those rows and columns of a single space, or those rows whole."""
+        return self.matrix[rows] if cols is None else self.entries(rows[:, None], cols)
 
     def cast(self, dtype: torch.dtype) -> Dense:
         return Dense(self.values.to(dtype), self.sizes)
@@ -102,6 +104,11 @@ class Sparse:
         values = torch.nn.functional.pad(self.values, (0, 1))
         return torch.where(self._keys[place] == wanted, picked(values, place), 0)
 
+    def block(self, rows: Tensor, cols: Tensor | None = None) -> Tensor:
+        return self.entries(
+            rows[:, None], torch.arange(self.size, device=rows.device) if cols is None else cols
+        )
+
     def cast(self, dtype: torch.dtype) -> Sparse:
         return Sparse(self.rows, self.cols, self.values.to(dtype), self.size)
 
@@ -138,6 +145,9 @@ class Points:
     def entries(self, i: Tensor, k: Tensor) -> Tensor:
         return distance(self.values[i], self.values[k], self.squared)
 
+    def block(self, rows: Tensor, cols: Tensor | None = None) -> Tensor:
+        return distances(self.values[rows], self.values if cols is None else self.values[cols], self.squared)
+
     def cast(self, dtype: torch.dtype) -> Points:
         """Cosine distances become squared ones, so a relation is cast before it is read."""
         if self.metric == "cosine":
@@ -168,14 +178,33 @@ def to_dense(relation: Relation, sizes: Sizes, nodes: Tensor | None = None) -> D
         empty = Dense(relation.values.new_zeros(int((sizes**2).sum())), sizes)
         places = empty._base[relation.rows] + relation.cols
         return Dense(empty.values.index_put_((places,), relation.values), sizes)
+    if isinstance(relation, Points):
+        points = relation.values if nodes is None else relation.values[nodes]
+        if len(sizes) == 1:
+            return Dense(distances(points, points, relation.squared).flatten(), sizes)
+        if points.shape[1] > FEW_DIMENSIONS:
+            return Dense(_padded_distances(points, sizes, relation.squared), sizes)
     i, k = block_pairs(sizes, relation.values.device)
-    if nodes is not None:
-        i, k = nodes[i], nodes[k]
-    step = max(1, 4 * CHUNK // entry_width(relation))
-    if len(i) <= step:
-        return Dense(relation.entries(i, k), sizes)
-    pieces = zip(i.split(step), k.split(step))
-    return Dense(torch.cat([checkpoint(relation.entries, *p, use_reentrant=False) for p in pieces]), sizes)
+    return Dense(relation.entries(*((i, k) if nodes is None else (nodes[i], nodes[k]))), sizes)
+
+
+def _padded_distances(points: Tensor, sizes: Sizes, squared: bool) -> Tensor:
+    """The blocks of many clouds, by one batched product for each power of two among their sizes."""
+    device, groups, places, parts = points.device, np.ceil(np.log2(sizes)), [], []
+    for group in np.unique(groups):
+        (alike,) = (groups == group).nonzero()
+        real = np.arange(sizes[alike].max()) < sizes[alike, None]
+        nodes = offsets(sizes)[alike, None] + np.arange(real.shape[1]) % sizes[alike, None]
+        if real.all() and len(alike) == len(sizes):
+            clouds = points.unflatten(0, nodes.shape)
+            return distances(clouds, clouds, squared).flatten()
+        clouds = points.index_select(0, on(nodes.ravel(), device)).unflatten(0, nodes.shape)
+        inside = on(np.flatnonzero(real[:, :, None] & real[:, None]), device)
+        parts.append(distances(clouds, clouds, squared).flatten().index_select(0, inside))
+        places.append(ranges(offsets(sizes**2)[alike], sizes[alike] ** 2))
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat(parts).index_select(0, on(np.concatenate(places).argsort(kind="stable"), device))
 
 
 def to_sparse(relation: Relation, sizes: Sizes) -> Sparse:

@@ -154,10 +154,8 @@ class Space(_Packed):
         geodesic = one_of("metric", metric, POINT_METRICS) == "geodesic"
         if neighbors is not None and not geodesic:
             raise ValueError(f'neighbors does nothing for metric={metric!r}; pass metric="geodesic"')
-        relation, sizes = (
-            Points(points if points.ndim == 2 else points[:, None], metric),
-            np.array([len(points)]),
-        )
+        relation = Points(points if points.ndim == 2 else points[:, None], metric)
+        sizes = np.array([len(points)])
         if batch is not None:
             sizes = batch_sizes(labels.by_node(batch, nodes, "batch"), len(points))
         stored = labelled_storage(relation, nodes, weights, features, sizes)
@@ -272,7 +270,7 @@ class Space(_Packed):
             ).coalesce()
         if isinstance(relation, Points):
             what = f"the distance matrix of {n:,} points"
-            memory.require(40.0 * n * n, stored.values.device, what, "pass the Space itself")
+            memory.require(32.0 * n * n, stored.values.device, what, "pass the Space itself")
         return to_dense(relation, stored.sizes).matrix
 
     @property

@@ -19,7 +19,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--rounds", type=int, default=3, help="runs on each number of threads")
     add("--small", nargs="+", type=int, default=[10, 20, 30, 50, 100], help="sizes of a pair solved alone")
     add("--patience", type=float, default=0.5, help="seconds of repeats behind each median")
-    add("--startup", action="store_true", help="instead: time first calls, and count vector instructions")
+    add("--startup", action="store_true", help="instead: time first calls")
     arguments = parser.parse_args(argv)
     print(machine())
     if arguments.startup:

@@ -16,10 +16,6 @@ def main() -> None:
 
     solve(x, y).value.item()
     print(time.perf_counter() - start, flush=True)
-    if "--instructions" in sys.argv:
-        from .instructions import report
-
-        report()
 
 
 if __name__ == "__main__":

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numba
 import numpy as np
 
-from torch_spargw.kernels.cpu.pointers import aligned, pointer
+from torch_spargw.kernels.cpu.jit import kernel
+from torch_spargw.kernels.cpu.pointers import Floats, aligned
 from torch_spargw.kernels.cpu.simd import LANES, load, splat, total
 from torch_spargw.kernels.cpu.threads import run_ranges
 
@@ -18,10 +16,9 @@ STREAMED = 2**28  # bytes that one measurement reads, at least
 TRIES = 5
 
 
-@numba.njit(nogil=True, fastmath={"contract"})
-def _multiply_adds(data: Any, rounds: int) -> Any:
+@kernel
+def _multiply_adds(p: Floats, rounds: int) -> float:
     """Twelve independent chains, enough to hide a multiply-add's latency."""
-    p = pointer(data)
     a, b, c, d, e, f = load(p, 0), load(p, 1), load(p, 2), load(p, 3), load(p, 4), load(p, 5)
     g, h, i, j, k, m = load(p, 6), load(p, 7), load(p, 8), load(p, 9), load(p, 10), load(p, 11)
     u, v = load(p, 12), load(p, 13)
@@ -31,12 +28,11 @@ def _multiply_adds(data: Any, rounds: int) -> Any:
     return total(a + b + c + d + e + f + g + h + i + j + k + m)
 
 
-@numba.njit
-def _read(data: Any, passes: int) -> Any:
-    p = pointer(data)
+@kernel
+def _read(p: Floats, count: int, passes: int) -> float:
     a = b = c = d = splat(p, 0.0)
     for _ in range(passes):
-        for k in range(0, len(data) - 4 * LANES + 1, 4 * LANES):
+        for k in range(0, count - 4 * LANES + 1, 4 * LANES):
             a, b = a + load(p, k), b + load(p, k + LANES)
             c, d = c + load(p, k + 2 * LANES), d + load(p, k + 3 * LANES)
     return total(a + b + c + d)
@@ -62,4 +58,6 @@ def bandwidth(size: int) -> float:
     data = aligned(max(size // 4, 4 * LANES), np.float32)
     data[:] = 1
     passes = max(1, STREAMED // data.nbytes)
-    return float(passes * data.nbytes / min(timed(lambda: _read(data, passes))[0] for _ in range(TRIES)))
+    return float(
+        passes * data.nbytes / min(timed(lambda: _read(data, len(data), passes))[0] for _ in range(TRIES))
+    )

@@ -16,9 +16,9 @@ SMALL_PAIR = 20
 LATER_RUNS = 3
 
 
-def first_call(cache: str, n: int, *flags: str) -> tuple[float, bool, str]:
-    """A new process's seconds to a result, whether it said that it compiles, and the rest of its output."""
-    command = [sys.executable, "-m", f"{__package__}.first_call", str(n), *flags]
+def first_call(cache: str, n: int) -> tuple[float, bool]:
+    """A new process's seconds to a result, and whether it said that it compiles."""
+    command = [sys.executable, "-m", f"{__package__}.first_call", str(n)]
     environment, root = {**os.environ, "NUMBA_CACHE_DIR": cache}, Path(__file__).parents[3]
     try:
         done = subprocess.run(
@@ -28,20 +28,17 @@ def first_call(cache: str, n: int, *flags: str) -> tuple[float, bool, str]:
         raise Failed(f"timed out at {WARM_UP:g} s") from None
     if done.returncode:
         raise Failed("failed: " + done.stderr.strip().rpartition("\n")[2])
-    seconds, _, rest = done.stdout.partition("\n")
-    return float(seconds), "compiling" in done.stderr, rest
+    return float(done.stdout), "compiling" in done.stderr
 
 
 def report(size: int) -> None:
     columns = "Nodes", "First call ever", "Says that it compiles", "A later process"
     table("From after `import torch` to a result", *columns)
-    instructions = ""
-    for n, flags in ((SMALL_PAIR, []), (size, ["--instructions"])):
+    for n in (SMALL_PAIR, size):
         with tempfile.TemporaryDirectory() as cache:
             try:
-                cold, said, instructions = first_call(cache, n, *flags)
+                cold, said = first_call(cache, n)
                 later = statistics.median(first_call(cache, n)[0] for _ in range(LATER_RUNS))
                 row(f"{n:,}", duration(cold), "yes" if said else "no", duration(later))
             except Failed as failure:
                 row(f"{n:,}", failure, "", "")
-    print(instructions, end="")

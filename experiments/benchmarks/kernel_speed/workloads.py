@@ -22,7 +22,9 @@ from torch_spargw.kernels.plain.scaling import Scaling
 from torch_spargw.kernels.runs import Starts
 from torch_spargw.problem import Plan, Problem
 from torch_spargw.problem.options import check_options
-from torch_spargw.solver.refiners import Densely
+from torch_spargw.solver.dense import SLOW_SCHEDULE, DenseRoute
+from torch_spargw.solver.dense.table import FAINT
+from torch_spargw.solver.multiscale.sketch import RANK
 from torch_spargw.solver.search import Search
 from torch_spargw.space.relations import Points
 
@@ -76,7 +78,7 @@ def _contractions(n: int) -> list[Workload]:
 
 
 def _products(n: int) -> list[Workload]:
-    size, rank, generator = 4 * n, tuning.RANK, torch.Generator().manual_seed(0)
+    size, rank, generator = 4 * n, RANK, torch.Generator().manual_seed(0)
     left, right = torch.randn(2, size, rank, generator=generator)
     select = partial(NumbaBackend.select, Affinity(left, right), torch.zeros(size), 8)
     stored = problem_of(*make("moons", n, 0).spaces()).x.packed.relation
@@ -103,13 +105,13 @@ def _scaling(n: int) -> Workload:
 
 def _opening(name: str, problem: Problem, products: float) -> Workload:
     """A long opening less a short one. Both anneal equally far, so what follows them costs about the same."""
-    n, usual, (few, many) = problem.x.count, tuning.LARGE_SCHEDULE, OPENING_STEPS
+    n, usual, (few, many) = problem.x.count, SLOW_SCHEDULE, OPENING_STEPS
     backend = NumbaBackend()
-    dense = Densely.of(backend, problem, Search(backend, problem).summaries)
+    dense = DenseRoute(Search(backend, problem))
 
     def opened(steps: int) -> Callable[[], object]:
         schedule = usual._replace(rate=usual.rate * few / steps, sharp=2.0, max_iter=1)
-        start = Starts.of(np.zeros(1, np.int64), steps=steps, held=True, noise=tuning.NOISE)
+        start = Starts.of(np.zeros(1, np.int64), steps=steps, held=True, noise=FAINT)
         return partial(backend.run_starts, dense.problem, dense.expansion, start, schedule)
 
     operations, traffic = products + 2 * usual.sweeps * n**2, 4 * n**2 * (STEP_PASSES + usual.sweeps)
@@ -118,10 +120,11 @@ def _opening(name: str, problem: Problem, products: float) -> Workload:
 
 def workloads(n: int) -> list[Workload]:
     x, y, _ = copies.noisy_graph(n)
+    full_rank = [half + half.T for half in np.random.default_rng(0).random((2, n, n), np.float32)]
     return [
         *_contractions(n),
         *_products(n),
         _scaling(n),
-        _opening("opening step, dense", problem_of(*make("mixtures", n, 0).spaces()), 2 * n**3),
+        _opening("opening step, dense", problem_of(*map(Space, full_rank)), 2 * n**3),
         _opening("opening step, sparse", problem_of(Space(x), Space(y)), (x.nnz + y.nnz) * n),
     ]

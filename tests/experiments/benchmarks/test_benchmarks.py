@@ -13,7 +13,7 @@ pytest.importorskip("matplotlib")
 
 from experiments.benchmarks import against_peers, comparison, copies, peers, scaling, trials
 from experiments.benchmarks.kernel_speed import __main__ as kernel_speed
-from experiments.benchmarks.kernel_speed import instructions, rates, workloads
+from experiments.benchmarks.kernel_speed import rates, workloads
 from experiments.common import scoring
 from experiments.common.problems import Pair, make
 from torch_spargw.kernels.cpu.backend import NumbaBackend
@@ -103,11 +103,6 @@ def test_the_torch_expression_computes_what_the_kernel_does():
     (x, y), plan = make("moons", 30, 0).spaces(), workloads.random_plan(30)
     kernel = NumbaBackend.contract(workloads.problem_of(x, y, loss="l1"), plan, plan)
     torch.testing.assert_close(rates.chunked_l1(x.relation, y.relation, plan), kernel.float())
-
-
-def test_instructions_are_counted_by_width():
-    lines = ["vfmadd231ps %zmm1, %zmm2, %zmm3"] * 2 + ["vaddpd (%rax), %ymm0, %ymm0", "vmulss %xmm0, %xmm1"]
-    assert instructions.count("\n\t".join([*lines, "vmovaps %zmm0, %zmm1"])) == [2, 1, 0, 1]
 
 
 def test_families(ot, monkeypatch, capsys):

@@ -25,11 +25,12 @@ from triton.backends.compiler import GPUTarget
 from torch_spargw import Space
 from torch_spargw.core import tuning
 from torch_spargw.kernels.affinity import Affinity
-from torch_spargw.kernels.expansion import Expansion
+from torch_spargw.kernels.expansion import Expansion, slopes
 from torch_spargw.kernels.gpu import contraction, dense, gradients, scaling, selection
 from torch_spargw.kernels.plain import TorchBackend
 from torch_spargw.kernels.plain.scaling import Scaling
 from torch_spargw.kernels.runs import Starts
+from torch_spargw.kernels.table import Schedule
 
 LARGE = tuning.SMALL + 1
 CUOBJDUMP = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
@@ -101,8 +102,9 @@ def candidates(count, width, **features):
 
 def fused(n, dtype, width=3, **options):
     problem = problem_of([space("dense", n, dtype, width)], [space("dense", n, dtype, width)], **options)
-    expansion = Expansion.of(problem, *(TorchBackend.summarise(s.packed) for s in (problem.x, problem.y)))
-    dense.run_starts(problem, expansion, Starts.of(np.zeros(1, np.int64), steps=1), tuning.Schedule())
+    summaries = [TorchBackend.summarise(side.packed) for side in (problem.x, problem.y)]
+    expansion = Expansion.of(problem, *summaries, slopes(problem, *summaries))
+    dense.run_starts(problem, expansion, Starts.of(np.zeros(1, np.int64), steps=1), Schedule())
 
 
 def every_branch():

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from numba.core.registry import CPUDispatcher
 
 from torch_spargw.kernels import backend_for
+from torch_spargw.kernels.cpu.jit import Kernel
 
 sys.path.append(str(Path(__file__).parents[3]))  # experiments/, with the simulated device, is not installed
 
@@ -91,7 +91,9 @@ def compiled(request):
 
 # The work that the kernels of each module do.
 WORK = {name: [name] for name in ("contraction", "gradients", "scaling", "selection", "summary")}
-WORK.update(entry=["dense"], search=["dense"], points=["contraction", "gradients"])
+WORK.update(
+    stages=["dense"], search=["dense"], **dict.fromkeys(("points", "terms"), ("contraction", "gradients"))
+)
 
 
 @pytest.fixture
@@ -112,7 +114,7 @@ def ran(device, monkeypatch):
 
         monkeypatch.setattr(owner, method, counted)
 
-    count(CPUDispatcher, "__call__", "numba", "py_func")
+    count(Kernel, "__call__", "numba", "function")
     if importlib.util.find_spec("triton"):
         for module, kind in (("jit", "JITFunction"), ("interpreter", "InterpretedFunction")):
             owner = getattr(importlib.import_module(f"triton.runtime.{module}"), kind)

@@ -166,11 +166,9 @@ def test_scale_is_sinkhorn_on_a_kernel_that_would_underflow(device, ran, shapes,
 
 
 @pytest.mark.parametrize("shapes", [[(7, 5), (3, 4)], [(LARGE, 3)]], ids=["small", "large"])
-def test_scale_overshoots_to_the_same_plan_and_stops_at_its_tolerance(device, ran, shapes):
+def test_scale_nears_the_plan_and_stops_at_its_tolerance(device, ran, shapes):
     active = torch.arange(len(shapes), device=device) == 0
-    kernels, plans, moved = scaling_case(
-        device, ran, shapes, (1.0, 1.0), sweeps=30, tol=1e-4, relaxation=1.1, active=active
-    )
+    kernels, plans, moved = scaling_case(device, ran, shapes, (1.0, 1.0), sweeps=30, tol=1e-4, active=active)
     assert 1e-7 < moved[0] <= 1e-4
     assert (plans[0] - sinkhorn(kernels[0], (1, 1), 500)).abs().sum() < 2e-4
 

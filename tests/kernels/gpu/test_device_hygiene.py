@@ -18,6 +18,7 @@ from torch_spargw.core import memory, segments, tuning
 from torch_spargw.kernels.affinity import Affinity
 from torch_spargw.kernels.plain.scaling import Scaling
 from torch_spargw.problem import Plan
+from torch_spargw.solver.paper import iterations
 
 FIXED = {"sampling": "fixed", "samples_per_node": 4, "tol": 0}
 
@@ -29,23 +30,13 @@ def plain(monkeypatch):
 
 
 @pytest.fixture
-def short_loops(monkeypatch):
+def short_loops(monkeypatch, first_stage, large_routes):
     """The simulation is slow, and one pass through a loop shows where its tensors are."""
-    for name, value in {
-        "COARSEST": 16,
-        "COARSE_STARTS": 2,
-        "ROUNDS": 1,
-        "FINAL_SWEEPS": 2,
-        "OPENING_STEPS": 3,
-        "SCOUTS": 2,
-        "RELAX_SWEEPS": 1,
-        "RELAX_LEVELS": 1,
-    }.items():
-        monkeypatch.setattr(tuning, name, value)
-    short = tuning.Schedule(sweeps=2, relax_steps=2, max_iter=2)
-    monkeypatch.setattr(tuning, "Schedule", lambda: short)
-    monkeypatch.setattr(tuning, "PAPER_SWEEPS", 1)
-    monkeypatch.setattr("torch_spargw.kernels.plain.transport.TRANSPORT_SWEEPS", 2)
+    first_stage(3)
+    monkeypatch.setattr("torch_spargw.solver.multiscale.coarse.DENSE_LEVELS", ((16, 2), (8, 2)))
+    monkeypatch.setattr("torch_spargw.solver.support.rounds.ROUNDS", 1)
+    monkeypatch.setattr(iterations, "FINAL_SWEEPS", 2)
+    monkeypatch.setattr(iterations, "SWEEPS", 1)
 
 
 @pytest.fixture
@@ -125,7 +116,8 @@ def test_the_simulated_device_catches_what_a_real_one_would():
 def test_plain_torch_stays_on_a_device_without_float64(short_loops, monkeypatch, sizes, options):
     narrow(monkeypatch)
     device = trained(sizes, False, max_iter=2, **options)
-    assert 0 < device.largest_download <= 2000  # figures for each start or a Gram matrix, never a relation
+    # The host solves each linear problem, and gets its support or its small cost, but never a relation.
+    assert 0 < device.largest_download <= (tuning.SAMPLES_PER_NODE + 2) * (tuning.SMALL + 1)
 
 
 def test_without_float64_the_host_takes_the_transport_and_a_heat_kernel(short_loops, monkeypatch):
@@ -150,14 +142,14 @@ def test_pairwise_and_a_split_batch_stay_on_the_device(short_loops, monkeypatch)
 
 
 def test_plain_dense_solves_do_not_wait_for_each_pair():
-    few, many = (trained(sizes, max_iter=2).waits.total() for sizes in ([13], [13, 14, 15, 16] * 4))
+    few, many = (trained(sizes, max_iter=2).waits.total() for sizes in ([13], [13] * 16))
     assert many <= few <= 50
 
 
 def test_plain_fixed_sampling_waits_for_steps_and_not_for_sweeps(short_loops, monkeypatch):
     short, long = (trained([13, 14], max_iter=steps, **FIXED).waits.total() for steps in (1, 3))
     assert short <= 32 and long - short <= 2 * 3
-    monkeypatch.setattr(tuning, "PAPER_SWEEPS", 2)
+    monkeypatch.setattr(iterations, "SWEEPS", 2)
     assert trained([13, 14], max_iter=1, **FIXED).waits.total() == short
 
 

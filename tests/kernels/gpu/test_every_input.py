@@ -10,8 +10,6 @@ from torch.testing import assert_close
 from torch_geometric.data import Data
 
 from torch_spargw import Space, solve
-from torch_spargw.core import tuning
-from torch_spargw.solver.starts import annealed
 
 NODES, CHOSEN = 300, torch.tensor([7, 120, 299])  # so many that they keep their storage
 KINDS = (
@@ -25,11 +23,9 @@ INTERPRETED = {(s, k, (s + k) % 3, (s // 2 + k) % 2) for s in range(4) for k in 
 
 
 @pytest.fixture
-def one_start(monkeypatch):
-    """The interpreter is slow, and one annealed start finds these plans."""
-    monkeypatch.setattr("torch_spargw.solver.pipeline.starts_for", lambda search: [annealed])
-    monkeypatch.setattr(tuning, "TINY_STARTS", 1)
-    monkeypatch.setattr(tuning, "OPENING_STEPS", 4)
+def one_start(first_stage):
+    """The interpreter is slow, and the first starts find these plans."""
+    first_stage(4)
 
 
 def related(storage, points):

@@ -14,23 +14,26 @@ from torch.testing import assert_close
 from torch_spargw import Space, solve
 from torch_spargw.core import tuning
 from torch_spargw.kernels import TorchBackend, backend_for
-from torch_spargw.kernels.expansion import Expansion
+from torch_spargw.kernels.expansion import Expansion, slopes
 from torch_spargw.kernels.runs import Blocks, Starts
+from torch_spargw.kernels.table import Schedule
 from torch_spargw.problem import Plan
 from torch_spargw.problem.losses import LOSSES, Loss
 
 CPU = torch.device("cpu")
-SHORT = tuning.Schedule(sweeps=3, relax_steps=8, max_iter=2)  # the interpreter is slow
+SHORT = Schedule(max_iter=2)  # the interpreter is slow
 
 
 def run(backend, device, xs, ys, pairs=(0,), seeds=(), schedule=SHORT, options=None, **columns):
     """The runs of a table of starts, each one's plan, and their potentials. Every plan is checked."""
     options, pairs = options or {}, np.array(pairs)
     problem = problem_of(moved_to(device, xs), moved_to(device, ys), **options)
-    summaries = (TorchBackend.summarise(axis.packed).take(axis.spaces) for axis in (problem.x, problem.y))
+    summaries = [TorchBackend.summarise(axis.packed).take(axis.spaces) for axis in (problem.x, problem.y)]
     given = [Plan(*seed.nonzero().T.to(device), seed[seed > 0].to(device)) for seed in seeds]
     starts = Starts.of(pairs, Blocks.alternatives(given) if given else None, **columns)
-    runs = backend.run_starts(problem, Expansion.of(problem, *summaries), starts, schedule)
+    runs = backend.run_starts(
+        problem, Expansion.of(problem, *summaries, slopes(problem, *summaries)), starts, schedule
+    )
     assert runs.pair.tolist() == pairs.tolist()
     solution = runs.solution(problem, np.arange(len(pairs)))
     plans = blocks(problem.take(pairs), solution.plan, solution.plan.mass)
@@ -97,6 +100,21 @@ def test_each_start_ends_where_plain_torch_does(densely, options):
     assert found.iterations.tolist() == wanted.iterations.tolist()
 
 
+@pytest.mark.usefixtures("compiled")
+@pytest.mark.parametrize("options", [{}, {"loss": "l1"}, {"alpha": 0.7, "rho": 0.5}, {"mass": 0.8}], ids=str)
+def test_whole_descents_of_several_pairs_end_where_plain_torch_does(densely, options):
+    xs, ys = (
+        [space(n, 10 * n + k, skew=0.2 * (n % 2)) for n in sizes]
+        for k, sizes in enumerate([(7, 12, 9), (8, 10, 9)])
+    )
+    arguments = xs, ys, [0, 1, 2], [*map(product, xs, ys)], Schedule(tol=1e-6), options
+    wanted, wanted_plans, _ = run(TorchBackend(), CPU, *arguments)
+    found, plans, _ = densely(*arguments)
+    assert found.converged.all() and wanted.iterations.max() > 2
+    assert_close(found.value, wanted.value, rtol=1e-3, atol=0)
+    assert_close(plans, wanted_plans, rtol=0, atol=0.01)
+
+
 def test_relabelled_copies_are_matched(densely):
     xs, orders = [space(n, n, skew=0.3) for n in (19, 1, 7)], [permutation(n) for n in (19, 1, 7)]
     ys = [Space(x.relation[k][:, k], x.weights[k], x.features) for x, k in zip(xs, orders)]
@@ -122,7 +140,9 @@ def test_a_linear_problem_with_a_soft_side_is_solved_exactly(densely, device, rh
     """The soft side's best potential is -2 rho log(marginal / weights), and used entries are tight."""
     x, y, cost = space(7, 0), space(6, 1), rand(7, 6)
     options = {"alpha": 0.0, "feature_cost": cost.to(device), "rho": rho}
-    _, (plan,), (found, g) = densely([x], [y], schedule=SHORT._replace(max_iter=1), options=options, steps=1)
+    _, (plan,), (found, g) = densely(
+        [x], [y], schedule=Schedule(max_iter=1, tol=0.0), options=options, steps=1
+    )
     if rho[1] == math.inf:
         x, y, cost, plan, found = y, x, cost.T, plan.T, g
     reduced = cost + 2 * min(rho) * (plan.sum(0) / y.weights).log()
@@ -150,7 +170,7 @@ def test_anchors_leave_a_saddle(densely):
     ring = torch.eye(6, dtype=torch.float64).roll(1, 0)
     ring, order, even = ring + ring.T, permutation(6), torch.full((6,), 1 / 6, dtype=torch.float64)
     x, y = Space(ring, even, rand(6, 1)), Space(ring[order][:, order], even, rand(6, 1))
-    columns = {"steps": 10, "pull": 3, "noise": tuning.NOISE}
+    columns = {"steps": 10, "pull": 3, "noise": 1e-4}
     runs, (plan,), _ = densely([x], [y], [0], [anchor(x, y, 2, 4)], options={"loss": "l1"}, **columns)
     assert runs.value.item() < 1e-6 and plan[2, 4] > 0.16
 
@@ -164,7 +184,7 @@ def test_a_run_depends_on_its_key_and_not_on_its_batch_mates(densely):
 
 
 @pytest.mark.parametrize(
-    ("name", "setting", "searches"), [("backend.TILE_WARPS", {4: 1}, 1), ("dense.SCRATCH", 1, 3)]
+    ("name", "setting", "searches"), [("backend.TILES", {4: 1}, 1), ("dense.SCRATCH", 1, 3)]
 )
 def test_triton_divides_what_one_launch_cannot_take(launches, monkeypatch, name, setting, searches):
     xs, ys = ([space(n, n + k) for n in sizes] for k, sizes in enumerate([(3, 5, 2), (4, 3, 3)]))

@@ -8,17 +8,22 @@ from itertools import compress
 
 from torch import Tensor
 
-from ...core.tuning import SMALL, Schedule
 from ...problem import PackedSpaces, Plan, Problem, Support
 from ...problem.summary import Summary
-from ...space.relations import Dense, Relation, Sparse
+from ...space.relations import Dense, Points, Relation, Sparse
 from ..affinity import Affinity
 from ..expansion import Expansion
 from ..plain import TorchBackend
 from ..plain.contraction import crowded, expands
 from ..runs import Runs, Starts
-from . import bound, dense, gradients, profiles, scaling, selection, summary, transport
+from ..table import Schedule, Table
+from . import contraction, dense, points, profiles, scaling, selection, summary, terms
+from .anchors import alike_anchors, part_anchors
+from .copies import copies
+from .jit import KERNELS
+from .matcher import Matcher
 from .threads import serial_torch
+from .transport import transport
 
 
 def _tiled(problem: Problem) -> bool:
@@ -27,36 +32,66 @@ def _tiled(problem: Problem) -> bool:
     return bool(problem.loss.power) and not sparse
 
 
+def _stored(problem: Problem) -> bool:
+    return isinstance(problem.x.relation, Dense) and isinstance(problem.y.relation, Dense)
+
+
+def _one_sided(
+    problem: Problem,
+    x: Relation,
+    y: Relation,
+    support: Support,
+    plan: Plan,
+    active: Tensor | None,
+    halved: bool,
+) -> Tensor:
+    """The contraction by whichever kernel is faster."""
+    if isinstance(x, Points) and isinstance(y, Points) and points.pays(problem, x, y, support):
+        return points.contract(problem, x, y, support, plan, halved)
+    return contraction.one_sided(problem, x, y, support, plan, active)
+
+
 class NumbaBackend(TorchBackend):
-    scale = staticmethod(scaling.scale)
-    select_within = staticmethod(selection.select_within)
-    sampled_dots = staticmethod(selection.sampled_dots)
-    transport = transport.transport
+    # What is sequential by nature, and so serves every back end. These take tensors on any device.
+    transport = staticmethod(transport)
+    copies = staticmethod(copies)
+    alike_anchors = staticmethod(alike_anchors)
+    part_anchors = staticmethod(part_anchors)
+    # And these take tensors or arrays on the host.
     node_profiles = staticmethod(profiles.node_profiles)
     space_profiles = staticmethod(profiles.space_profiles)
-    transport_bound = staticmethod(bound.transport_bound)
+    Matcher = Matcher
+    kernels = KERNELS
+
+    scale = staticmethod(scaling.scale)
+    sampled_dots = staticmethod(selection.sampled_dots)
 
     @staticmethod
     def contract(problem: Problem, support: Support, plan: Plan, active: Tensor | None = None) -> Tensor:
-        large = max(problem.x.sizes[0], problem.y.sizes[0]) > SMALL
-        if not _tiled(problem) or (large and expands(problem, plan) and crowded(problem, support)):
+        if not _tiled(problem) or (problem.large and expands(problem, plan) and crowded(problem, support)):
             return TorchBackend.contract(problem, support, plan)
         x, y = problem.x.relation, problem.y.relation
-        cost = gradients.one_sided(problem, x, y, support, plan, active)
+        cost = _one_sided(problem, x, y, support, plan, active, False)
         if x.transposed is x and y.transposed is y:
             return cost
-        return (cost + gradients.one_sided(problem, x.transposed, y.transposed, support, plan, active)) / 2
+        return (cost + _one_sided(problem, x.transposed, y.transposed, support, plan, active, False)) / 2
 
     @staticmethod
     def structure_value(problem: Problem, plan: Plan) -> Tensor:
-        return (gradients.value if _tiled(problem) else TorchBackend.structure_value)(problem, plan)
+        if not _tiled(problem):
+            return TorchBackend.structure_value(problem, plan)
+        if _stored(problem) and not problem.large and len(plan) <= 2 * (problem.x.count + problem.y.count):
+            return terms.value(problem, plan)
+        cost = _one_sided(problem, problem.x.relation, problem.y.relation, plan, plan, None, True)
+        return problem.total(plan, cost.mul_(plan.mass))
 
     def structure_gradients(
         self, problem: Problem, plan: Plan, seed: Tensor, wanted: Sequence[bool]
     ) -> list[Tensor] | None:
         if not _tiled(problem) or type(problem.x.relation) is not type(problem.y.relation):
             return None
-        return list(compress(gradients.both(problem, plan, seed), wanted))
+        both = terms.gradients if _stored(problem) else points.gradients
+        return list(compress(both(problem, plan, seed.detach()), wanted))
 
     @staticmethod
     def select(affinity: Affinity, shift: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -79,9 +114,10 @@ class NumbaBackend(TorchBackend):
         return run(problem, expansion, starts, schedule)
 
     @staticmethod
+    def search(problem: Problem, expansion: Expansion, table: Table, schedule: Schedule) -> Runs | None:
+        return dense.search(problem, expansion, table, schedule) if expansion.complete else None
+
+    @staticmethod
     def steering(problem: Problem) -> AbstractContextManager[None]:
-        return (
-            serial_torch()
-            if problem.loss.power and problem.sizes[0] > SMALL and problem.settings.sampling == "adaptive"
-            else nullcontext()
-        )
+        steered = problem.large and problem.loss.power and problem.settings.sampling == "adaptive"
+        return serial_torch() if steered else nullcontext()

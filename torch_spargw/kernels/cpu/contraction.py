@@ -8,119 +8,123 @@ O(s n) instead of O(s²).
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.tuning import SMALL
 from ...problem import Plan, Problem, Support
 from ...space.relations import Relation
 from .jit import inner, kernel
-from .pointers import Ptr, aligned, at, like, padded, pointer
-from .rows import Rows, read_row, rows_of
-from .simd import LANES, absolute, load, splat, store, total, transpose_tile
+from .pointers import Doubles, Longs, Reals, Record, Table, at, like
+from .rows import Rows, read_rows, rows_of
+from .simd import LANES, absolute, load, padded, splat, store, total, transpose
 from .threads import run_ranges, thread_count
 
-POOLED, GAPS = range(2)
 TILE = 128  # entries in a tile: at 1,000 nodes the two tables fill a 1 MiB cache
-SHARES = 16  # into which one large pair's entries are cut, whatever the number of threads
+SHARES = 16  # into which one pair's entries are cut at most, whatever the number of threads
 GRAIN = 1e6  # terms that are worth starting a thread for
 LONG = 2e9  # terms that can take a second
-M, X_MATRIX, ROW, N, Y_MATRIX, COLUMN, ASKED, ASKED_STOP, ENTRY, ENTRY_STOP, OUT, COLUMNS = range(12)
+TASK = np.dtype(
+    [
+        *((name, np.int64) for name in ("m", "x_entry", "row", "n", "y_entry", "column")),  # the pair's place
+        *((name, np.int64) for name in ("asked", "asked_stop", "entry", "entry_stop", "out")),
+    ]
+)
+
+
+class Terms(Record):
+    x: Rows
+    y: Rows
+    gaps: int  # whether the loss is l1
+    tasks: Annotated[Table, TASK]
+    rows: Longs  # the plan
+    cols: Longs
+    mass: Reals
+
+
+class _Scratch(Record):
+    table: Reals  # (m + n, TILE)
+    weights: Reals  # of its columns
+    lines: Reals  # (LANES, m + n): the next of those columns
+    read: Reals  # (8, n)
+    spread: Reals  # (n,) what pooling took away
+    row_nodes: Longs
+    col_nodes: Longs
 
 
 @inner
-def _fill(
-    x: Rows, y: Rows, task: Ptr, plan: Any, e: int, pooled: bool, lines: Ptr, weights: Ptr, spread: Ptr
-) -> int:
+def _fill(terms: Terms, task: Any, s: _Scratch, e: int, weights: Reals) -> int:
     """Write the rows of the next LANES entries (or pools) to `lines`; returns the next entry."""
-    m, n, stop = task[M], task[N], task[ENTRY_STOP]
-    width = padded(m) + padded(n)
-    rows, cols, mass = pointer(plan[0]), pointer(plan[1]), pointer(plan[2])
-    scratch = at(lines, LANES * width)
-    for lane in range(LANES):
-        left, right = at(lines, lane * width), at(lines, lane * width + padded(m))
-        weights[lane] = 0.0
-        if e >= stop:
-            for k in range(0, width, LANES):
-                store(left, k, 0.0)
-            continue
-        last, weight = e + 1, np.float64(mass[e])
-        while pooled and last < stop and rows[last] == rows[e]:
-            last, weight = last + 1, weight + mass[last]
-        weights[lane] = weight
-        row = read_row(x, task[X_MATRIX], m, rows[e] - task[ROW], 0, m, scratch)
-        for i in range(m):
-            left[i] = row[i]
-        row = read_row(y, task[Y_MATRIX], n, cols[e] - task[COLUMN], 0, n, scratch)
-        for j in range(n):
-            right[j] = row[j]
-        seen = np.float64(mass[e])
-        for other in range(e + 1, last):  # Welford's running mean, and the sum of squares about it
-            if mass[other] > 0:
-                seen += mass[other]
-                share = like(mass, mass[other] / seen)
-                factor = like(mass, mass[other] * (1 - mass[other] / seen))
-                row = read_row(y, task[Y_MATRIX], n, cols[other] - task[COLUMN], 0, n, scratch)
-                for j in range(n):
-                    step = row[j] - right[j]
-                    right[j] += share * step
-                    spread[j] += factor * step * step
-        e = last
+    height, width, rows, first, lane = padded(task.m), padded(task.n), terms.rows, e, -1
+    for k in range(LANES):
+        weights[k], s.row_nodes[k] = 0.0, 0
+        store(s.lines, k * (height + width) + height + width - LANES, 0.0)
+    while e < task.entry_stop:
+        fresh = terms.gaps or e == first or rows[e] != rows[e - 1]
+        if fresh and lane == LANES - 1:
+            break
+        if (e - first) % 8 == 0:
+            for k in range(8):
+                s.col_nodes[k] = terms.cols[min(e + k, task.entry_stop - 1)] - task.column
+            read_rows(terms.y, task.y_entry, task.n, s.col_nodes, 0, task.n, s.read, width)
+        lane += int(fresh)
+        row = at(s.read, (e - first) % 8 * width)
+        mean, mass = at(s.lines, lane * (height + width) + height), terms.mass[e]
+        s.row_nodes[lane], weights[lane], e = rows[e] - task.row, weights[lane] + mass, e + 1
+        for j in range(0, width if fresh else 0, LANES):
+            store(mean, j, load(row, j))
+        for j in range(0, 0 if fresh or mass <= 0 else width, LANES):  # Welford's running mean and squares
+            share, step = like(row, mass / weights[lane]), load(row, j) - load(mean, j)
+            store(mean, j, load(mean, j) + step * share)
+            store(s.spread, j, load(s.spread, j) + step * step * (mass * (1 - share)))
+    for k in range(0, LANES, 8):
+        out = at(s.lines, k * (height + width))
+        read_rows(terms.x, task.x_entry, task.m, at(s.row_nodes, k), 0, task.m, out, height + width)
+    for k in range(lane + 1, LANES):
+        for j in range(0, width, LANES):
+            store(s.lines, k * (height + width) + height + j, 0.0)
     return e
 
 
 @kernel
-def contract(x: Rows, y: Rows, tasks: Any, support: Any, plan: Any, mode: int, out: Any, memory: Any) -> None:
-    asked_rows, asked_cols = pointer(support[0]), pointer(support[1])
-    for t in range(len(tasks)):
-        task = at(pointer(tasks), t * COLUMNS)
-        height, width = padded(task[M]), padded(task[M]) + padded(task[N])
-        weights = pointer(memory)
-        spread, table = at(weights, TILE), at(weights, TILE + width)
-        lines, result = at(table, TILE * width), at(pointer(out), task[OUT] - task[ASKED])
-        for k in range(0, width, LANES):
-            store(spread, k, 0.0)
-        e = task[ENTRY]
-        while e < task[ENTRY_STOP]:
+def _contract(
+    terms: Terms, rows: Longs, cols: Longs, out: Doubles, s: _Scratch, first: int, last: int
+) -> None:
+    for t in range(first, last):
+        task = terms.tasks[t]
+        height, width, e = padded(task.m), padded(task.m) + padded(task.n), task.entry
+        for k in range(0, width - height, LANES):
+            store(s.spread, k, 0.0)
+        while e < task.entry_stop:
             used = 0
-            while used < TILE and e < task[ENTRY_STOP]:
-                e = _fill(x, y, task, plan, e, mode == POOLED, lines, at(weights, used), spread)
+            while used < TILE and e < task.entry_stop:
+                e = _fill(terms, task, s, e, at(s.weights, used))
                 for k in range(0, width, LANES):
-                    transpose_tile(at(lines, k), width, at(table, k * TILE + used), TILE)
+                    transpose(at(s.lines, k), width, at(s.table, k * TILE + used), TILE)
                 used += LANES
-            for s in range(task[ASKED], task[ASKED_STOP]):
-                u = at(table, (asked_rows[s] - task[ROW]) * TILE)
-                v = at(table, (asked_cols[s] - task[COLUMN] + height) * TILE)
-                terms = splat(u, 0.0)
-                if mode == GAPS:
-                    for k in range(0, used, LANES):
-                        terms += absolute(load(u, k) - load(v, k)) * load(weights, k)
-                else:
-                    for k in range(0, used, LANES):
-                        difference = load(u, k) - load(v, k)
-                        terms += difference * difference * load(weights, k)
-                result[s] += total(terms)
-        for s in range(task[ASKED], task[ASKED_STOP] if mode == POOLED else 0):
-            result[s] += spread[asked_cols[s] - task[COLUMN]]
+            for asked in range(task.asked, task.asked_stop):
+                u = at(s.table, (rows[asked] - task.row) * TILE)
+                v, sums = at(s.table, (cols[asked] - task.column + height) * TILE), splat(s.table, 0.0)
+                for k in range(0, used, LANES):
+                    gap = load(u, k) - load(v, k)
+                    sums += (absolute(gap) if terms.gaps else gap * gap) * load(s.weights, k)
+                out[task.out + asked] += total(sums)
+        for asked in range(task.asked, task.asked_stop):
+            out[task.out + asked] += s.spread[cols[asked] - task.column]
 
 
-def tables(m: int, n: int, dtype: Any) -> Any:
-    """The scratch memory of one thread."""
-    return aligned((TILE + LANES + 3) * (m + n + 2 * LANES) + TILE, dtype)
-
-
-def task_table(problem: Problem, support: Support, plan: Plan) -> Any:
-    tasks = np.zeros((len(problem), COLUMNS), np.int64)
-    for axis, column in ((problem.x, M), (problem.y, N)):
-        tasks[:, column], tasks[:, column + 1] = axis.sizes, axis.packed.matrix_starts[axis.spaces]
-        tasks[:, column + 2] = axis.starts[:-1]
-    for entries, column in ((support, ASKED), (plan, ENTRY)):
+def _tasks(problem: Problem, support: Support, plan: Plan) -> Any:
+    tasks = np.zeros(len(problem), TASK)
+    for axis, (size, entry, line) in zip(
+        (problem.x, problem.y), (("m", "x_entry", "row"), ("n", "y_entry", "column"))
+    ):
+        tasks[size], tasks[entry] = axis.sizes, axis.packed.matrix_starts[axis.spaces]
+        tasks[line] = axis.starts[:-1]
+    for entries, name in ((support, "asked"), (plan, "entry")):
         starts = entries.rows.numpy().searchsorted(problem.x.starts)
-        tasks[:, column], tasks[:, column + 1] = starts[:-1], starts[1:]
-    tasks[:, OUT] = tasks[:, ASKED]
+        tasks[name], tasks[f"{name}_stop"] = starts[:-1], starts[1:]
     return tasks
 
 
@@ -128,34 +132,41 @@ def one_sided(
     problem: Problem, x: Relation, y: Relation, support: Support, plan: Plan, active: Tensor | None = None
 ) -> Tensor:
     """sum over (k, l) of L(X[k, i], Y[l, j]) T[k, l] on the support, in float64."""
-    mode = GAPS if problem.loss.power == 1 else POOLED
-    tasks, shares = task_table(problem, support, plan), 1
-    m, n = tasks.max(0)[[M, N]].tolist()
-    if len(tasks) == 1 and max(m, n) > SMALL:
-        rows, shares = plan.rows.numpy(), min(SHARES, 1 + (len(plan) if mode == GAPS else m) // TILE)
-        cuts = np.append(np.searchsorted(rows, rows[np.arange(shares) * len(rows) // shares]), len(rows))
-        tasks = tasks.repeat(shares, 0)
-        tasks[:, ENTRY], tasks[:, ENTRY_STOP], tasks[:, OUT] = (
-            cuts[:-1],
-            cuts[1:],
-            np.arange(shares) * len(support),
-        )
+    tasks, m = _tasks(problem, support, plan), padded(int(problem.x.sizes.max()))
+    n = padded(int(problem.y.sizes.max()))
+    shares = (
+        min(SHARES, 1 + (len(plan) if problem.loss.power == 1 else m) // (2 * TILE + 1))
+        if len(tasks) == 1
+        else 1
+    )
+    if shares > 1:
+        rows, tasks = plan.rows.numpy(), tasks.repeat(shares)
+        cuts = np.append(rows.searchsorted(rows[np.arange(shares) * len(rows) // shares]), len(rows))
+        tasks["entry"], tasks["entry_stop"] = cuts[:-1], cuts[1:]
+        tasks["out"] = np.arange(shares) * len(support)
     elif active is not None:
         tasks = tasks[active.numpy()]
-    out, sides = np.zeros((shares, len(support))), (rows_of(x), rows_of(y))
-    entries = tuple(t.contiguous().numpy() for t in (plan.rows, plan.cols, plan.mass.to(dtype=problem.dtype)))
-    asked = entries[:2]
-    if support is not plan:
-        asked = support.rows.contiguous().numpy(), support.cols.contiguous().numpy()
+    entries = {"rows": plan.rows, "cols": plan.cols, "mass": plan.mass.to(problem.dtype)}
+    out = np.zeros((shares, len(support)))
+    terms = Terms(x=rows_of(x), y=rows_of(y), gaps=problem.loss.power == 1, tasks=tasks, **entries)
 
-    def run(start: int, stop: int) -> None:
-        memory = tables(m, n, entries[2].dtype)
-        contract(*sides, tasks[start:stop], asked, entries, mode, out.reshape(-1), memory)
+    def run(first: int, last: int) -> None:
+        sizes = {"weights": TILE, "lines": LANES * (m + n), "read": 8 * n, "spread": n}
+        table = np.empty(TILE * (m + n), terms.real)
+        _contract(
+            terms,
+            support.rows,
+            support.cols,
+            out,
+            _Scratch(table=table, **sizes, row_nodes=LANES, col_nodes=8),
+            first,
+            last,
+        )
 
-    terms = len(support) * len(plan) / len(problem)
-    threads = thread_count(terms, GRAIN)
+    count = len(support) * len(plan) / len(problem)
+    threads = thread_count(count, GRAIN)
     if len(tasks):
         run_ranges(
-            threads, len(tasks), 1 if shares > 1 else -(-len(tasks) // (4 * threads - 3)), run, terms > LONG
+            threads, len(tasks), 1 if shares > 1 else -(-len(tasks) // (4 * threads - 3)), run, count > LONG
         )
     return torch.from_numpy(out[0] if shares == 1 else out.sum(0))

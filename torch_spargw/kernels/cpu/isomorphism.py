@@ -6,38 +6,63 @@ a logarithm, so that every entry carries the same error, and keys within the err
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
-from . import colouring
-from .colouring import BELOW, CHOICE, COLOUR, COLOURS, END, ORDER, SPARE, START, TOTALS, helper, split, touch
+from .colouring import Colouring, Ordering, reset, split, touch, undo
+from .jit import inner, kernel
+from .pointers import Doubles, Floats, Longs, Record, Table
 
 UNLIKE, DIFFERENT, UNDECIDED, FOUND = range(4)  # unlike: the nodes differ even when taken one by one
 EXACT, GLANCE, FINEST = range(3)  # the first attempts; the glance has the most slack, and makes no search
-# A pair's line in the table: its size, its starts in x's and y's arrays and in the costs, and its steps.
-SIZE, NODE, ENTRY, ROW, COST, BUDGET, OUTCOME = 0, 1, 3, 5, 7, 8, 9
 OCTAVE = 2**28  # between the codes of a number and its double
 SCATTERED = 8  # steps that a sparse entry counts as, since it is that much slower to follow
-Numbers = tuple[Any, Any]  # flat, float32 and float64; one is empty, so both types share the compiled code
+_PLACES = "x_node", "x_entry", "x_line", "y_node", "y_entry", "y_line", "cost"
+TASK = np.dtype([(name, np.int64) for name in ("n", *_PLACES, "budget", "outcome")])
+CHOICE = np.dtype([(name, np.int64) for name in ("colours", "node", "first_partner", "partner")])
 
 
-class Side(NamedTuple):
+class Numbers(Record):
+    """In either precision, so that both share the compiled code."""
+
+    double: int
+    singles: Floats
+    doubles: Doubles
+
+
+class Side(Record):
     relation: Numbers
     weights: Numbers
     features: Numbers
+    starts: Longs  # of a sparse relation's rows, then of its columns
+    ends: Longs  # the node at the other end of each sparse entry
+    node: int  # where the pair in hand begins
+    entry: int
+
+
+class Pairs(Record):
+    tasks: Annotated[Table, TASK]
+    x: Side
+    y: Side
+    sparse: int
     width: int  # of the features
-    starts: Any  # of a sparse relation's rows, then of its columns; empty for a dense one
-    ends: Any  # the node at the other end of each sparse entry
+    costed: int
+    cost: Numbers
+    ways: int  # 1 if the relations are known to be symmetric, or else 2
+    attempts: int
+    noises: Longs  # each attempt's tolerance, in codes
+    choices: Annotated[Table, CHOICE]  # one for each depth of the search
+    match: Longs
 
 
-@helper
-def _read(numbers: Numbers, e: int) -> Any:
-    return np.float64(numbers[0][e]) if len(numbers[0]) else numbers[1][e]
+@inner
+def _read(numbers: Numbers, e: int) -> float:
+    return numbers.doubles[e] if numbers.double else np.float64(numbers.singles[e])
 
 
-@helper
-def _code(value: Any, scale: float) -> Any:
+@inner
+def _code(value: float, scale: float) -> Any:
     """A hash if `scale` is negative. Otherwise about log(1 + value / scale), read off the float's bits."""
     if scale < 0:
         bits = np.float64(value).view(np.int64) if value != 0 else 0
@@ -47,220 +72,196 @@ def _code(value: Any, scale: float) -> Any:
     return rise if value > 0 else -rise
 
 
-@helper
-def _scale(numbers: Numbers, start: int, count: int, noise: int, robust: bool) -> Any:
+@inner
+def _scale(numbers: Numbers, start: int, count: int, noise: int, robust: bool) -> float:
     """The size below which noise stops shrinking with a number: the largest, or a typical one."""
-    if noise == 0:
-        return -1.0
-    top, logs, seen = 0.0, 0.0, 0
-    if not robust:
-        for e in range(count):
-            top = max(top, abs(_read(numbers, np.uint64(start + e))))
-        return top
-    for k in range(min(count, 256)):
+    top, logs, seen = 0.0 if noise else -1.0, 0.0, 0
+    for e in range(count if noise and not robust else 0):
+        top = max(top, abs(_read(numbers, start + e)))
+    for k in range(min(count, 256) if noise and robust else 0):
         value = abs(_read(numbers, start + k * 2654435761 % count))
         if value > 0:
             logs, seen = logs + np.log(value), seen + 1
-    return np.exp(logs / seen) if seen else 0.0
+    return np.exp(logs / seen) if seen else top
 
 
-@helper
-def _root(w: Any, v: int) -> int:
-    """Of a node's tree, in a forest over both sides that fills the two spare rows."""
-    up = w[SPARE + (v & 1), v >> 1]
-    while up != v:
-        above = w[SPARE + (up & 1), up >> 1]
-        w[SPARE + (v & 1), v >> 1] = above
-        v, up = up, above
+@inner
+def _root(parent: Longs, v: int) -> int:
+    while parent[v] != v:
+        parent[v] = parent[parent[v]]
+        v = parent[v]
     return v
 
 
-@helper
-def _split_by_cost(w: Any, n: int, cost: Numbers, start: int, noise: int, robust: bool) -> bool:
+@inner
+def _split_by_cost(c: Colouring, n: int, cost: Numbers, start: int, noise: int, robust: bool) -> bool:
     """Nodes that the cheapest entries connect share a colour."""
     least = _read(cost, start)
     for e in range(n * n):
         least = min(least, _read(cost, start + e))
     least += _scale(cost, start, n * n, noise, robust) * noise / OCTAVE
     for v in range(2 * n):
-        w[SPARE + (v & 1), v >> 1] = v
+        c.spare[v] = v
     for i in range(n):
         for j in range(n):
             if _read(cost, start + i * n + j) <= least:
-                root = _root(w, 2 * j + 1)
-                w[SPARE + (root & 1), root >> 1] = _root(w, 2 * i)
-    for v in range(2 * n):
-        touch(w, v & 1, v >> 1, _root(w, v))
-    return split(w, 0)
-
-
-@helper
-def _split_by(w: Any, n: int, x: Numbers, y: Numbers, where: Any, scale: float, noise: int) -> bool:
-    """By some numbers for each node: `where` they start in x and in y, how far apart, and how many."""
-    step, width = where[2], where[3]
-    for s in range(2):
-        for v in range(n):
-            total = 0
-            for k in range(width):
-                value = _read(y if s else x, where[s] + v * step + k)
-                if value != 0:
-                    code = _code(value, scale)
-                    total += _code(np.float64(code + k), scale) if scale < 0 else code * (k % 8 + 1)
-            touch(w, s, v, total)
-    return split(w, noise * width * min(width, 8))
-
-
-@helper
-def _touch_rows(w: Any, s: int, side: Side, n: int, entry: int, scale: float) -> int:
-    """Each node by its whole row. Returns the longest row's length."""
-    longest = 0
+                c.spare[_root(c.spare, n + j)] = _root(c.spare, i)
     for v in range(n):
-        start, stop = entry + v * n, entry + v * n + n
-        if len(side.starts):
-            start, stop = side.starts[v], side.starts[v + 1]
-        total, longest = 0, max(longest, stop - start)
-        for e in range(stop - start):
-            total += _code(_read(side.relation, np.uint64(start + e)), scale)
-        touch(w, s, v, total)
-    return longest
+        touch(c, c.x, v, _root(c.spare, v))
+        touch(c, c.y, v, _root(c.spare, n + v))
+    return split(c, 0)
 
 
-@helper
+@inner
+def _touch_by(
+    c: Colouring, nodes: Ordering, n: int, numbers: Numbers, first: int, step: int, width: int, scale: float
+) -> None:
+    """Each node by `width` numbers, which lie `step` apart from one node to the next."""
+    for v in range(n):
+        total = 0
+        for k in range(width):
+            value = _read(numbers, first + v * step + k)
+            if value != 0:
+                code = _code(value, scale)
+                total += _code(np.float64(code + k), scale) if scale < 0 else code * (k % 8 + 1)
+        touch(c, nodes, v, total)
+
+
+@inner
 def _touch_ends(
-    w: Any, s: int, side: Side, n: int, entry: int, u: int, back: int, scale: float, hasty: bool
+    c: Colouring, p: Pairs, second: int, n: int, u: int, back: int, scale: float, hasty: bool
 ) -> int:
     """Each node by its entry from u, or `back` to u. Returns the work done."""
-    if len(side.starts):
+    side, nodes = (p.y, c.y) if second else (p.x, c.x)
+    if p.sparse:
         start, stop = side.starts[u + back * n], side.starts[u + back * n + 1]
         for e in range(start, stop):
-            touch(w, s, side.ends[e], _code(_read(side.relation, e), scale))
+            touch(c, nodes, side.ends[e], _code(_read(side.relation, e), scale))
         return SCATTERED * (stop - start + 1)
-    start, step = (entry + u, n) if back else (entry + u * n, 1)
+    start, step = (side.entry + u, n) if back else (side.entry + u * n, 1)
     for v in range(n):
-        value = _read(side.relation, start + v * step)
-        if value != 0 or scale >= 0:  # under noise, a zero may stand against a small number
-            c = w[COLOUR + s, v]
-            if not hasty or w[END, c] - w[START, c] > 1:
-                touch(w, s, v, _code(value, scale))
+        value, colour = _read(side.relation, start + v * step), nodes.colour[v]
+        # Under noise, a zero may stand against a small number.
+        if (value != 0 or scale >= 0) and (not hasty or c.end[colour] - c.start[colour] > 1):
+            touch(c, nodes, v, _code(value, scale))
     return n
 
 
-@helper
-def _agree(w: Any, at: Any, x: Side, y: Side, scale: float, noise: int, finest: int) -> bool:
-    """Whether the settled colours keep the weights and a dense relation. Leaves the match in SPARE."""
-    n = at[SIZE]
-    for p in range(n):
-        w[SPARE, w[ORDER, p]] = w[ORDER + 1, p]
+@inner
+def _agree(c: Colouring, p: Pairs, n: int, scale: float, noise: int) -> bool:
+    """Whether the settled colours keep the weights and a dense relation. Leaves the match in `spare`."""
+    x, y, match = p.x, p.y, c.spare
+    for place in range(n):
+        match[c.x.order[place]] = c.y.order[place]
     for i in range(n):
-        j, worst = w[SPARE, i], 0
-        a, b = _read(x.weights, at[NODE] + i), _read(y.weights, at[NODE + 1] + j)
-        if abs(a - b) > a * (2 * finest / OCTAVE):
-            return False
-        row, other = at[ENTRY] + i * n, at[ENTRY + 1] + j * n
-        for k in range(0 if len(x.starts) else n):
-            a, b = _read(x.relation, np.uint64(row + k)), _read(y.relation, np.uint64(other + w[SPARE, k]))
-            worst |= abs(a - b) > (abs(a) + scale) * (2 * noise / OCTAVE)
-        if worst:
+        a, b = _read(x.weights, x.node + i), _read(y.weights, y.node + match[i])
+        wrong = abs(a - b) > a * (2 * p.noises[FINEST] / OCTAVE)
+        for k in range(0 if p.sparse else n):
+            a = _read(x.relation, x.entry + i * n + k)
+            b = _read(y.relation, y.entry + match[i] * n + match[k])
+            wrong |= abs(a - b) > (abs(a) + scale) * (2 * noise / OCTAVE)
+        if wrong:
             return False
     return True
 
 
-@helper
-def _search(
-    w: Any, at: Any, x: Side, y: Side, cost: Numbers, ways: int, noises: Any, attempt: int, budget: int
-) -> int:
-    n, dense, d = at[SIZE], len(x.starts) == 0, x.width
-    noise, finest, robust = noises[attempt], noises[FINEST], attempt == FINEST
-    colouring.reset(w, n)
-    scale = _scale(x.features, at[NODE] * d, n * d, noise, robust)
+@inner
+def _colour_nodes(c: Colouring, p: Pairs, task: Any, attempt: int, scale: float) -> int:
+    """By what each has by itself. Returns the longest row's length, or -1 if the two sides disagree."""
+    n, d, noise, sides, longest = task.n, p.width, p.noises[attempt], ((p.x, c.x), (p.y, c.y)), 0
+    size = _scale(p.x.features, p.x.node * d, n * d, noise, attempt == FINEST)
     width = max(d, 1) if attempt < FINEST else 1  # one key for all is quicker, but its errors add up
     for k in range(d // width):
-        where = at[NODE] * d + k, at[NODE + 1] * d + k, d, width
-        if not _split_by(w, n, x.features, y.features, where, scale, noise):
-            return UNLIKE
+        for side, nodes in sides:
+            _touch_by(c, nodes, n, side.features, side.node * d + k, d, width, size)
+        if not split(c, noise * width * min(width, 8)):
+            return -1
+    for side, nodes in sides:
+        _touch_by(c, nodes, n, side.weights, side.node, 1, 1, 0.0 if noise else -1.0)
     # Weights get no more slack than the finest, since the plan must have them as its marginals.
-    where = at[NODE], at[NODE + 1], 1, 1
-    if not _split_by(w, n, x.weights, y.weights, where, 0.0 if noise else -1.0, min(noise, finest)):
-        return UNLIKE
-    if len(cost[0]) + len(cost[1]) and not _split_by_cost(w, n, cost, at[COST], noise, robust):
-        return UNLIKE
-    scale, longest = _scale(x.relation, at[ENTRY], n * n if dense else len(x.ends), noise, robust), 0
-    for s in range(2):
-        longest = max(longest, _touch_rows(w, s, y if s else x, n, at[ENTRY + s], scale))
-    if not split(w, noise * longest):
-        return UNLIKE
-    diagonal = at[ENTRY], at[ENTRY + 1], n + 1, 1
-    if dense and not _split_by(w, n, x.relation, y.relation, diagonal, scale, noise):
-        return UNLIKE
+    if not split(c, min(noise, p.noises[FINEST])):
+        return -1
+    if p.costed and not _split_by_cost(c, n, p.cost, task.cost, noise, attempt == FINEST):
+        return -1
+    for side, nodes in sides:
+        for v in range(n):
+            start, stop = (
+                (side.starts[v], side.starts[v + 1])
+                if p.sparse
+                else (side.entry + v * n, side.entry + v * n + n)
+            )
+            total, longest = 0, max(longest, stop - start)
+            for e in range(start, stop):
+                total += _code(_read(side.relation, e), scale)
+            touch(c, nodes, v, total)
+    if not split(c, noise * longest):
+        return -1
+    for side, nodes in sides:
+        _touch_by(c, nodes, 0 if p.sparse else n, side.relation, side.entry, n + 1, 1, scale)
+    return longest if split(c, noise) else -1
 
+
+@inner
+def _search(c: Colouring, p: Pairs, task: Any, attempt: int, budget: int) -> int:
+    n, noise = task.n, p.noises[attempt]
+    scale = _scale(
+        p.x.relation, p.x.entry, p.x.starts[p.ways * n] if p.sparse else n * n, noise, attempt == FINEST
+    )
+    reset(c, n)
+    longest = _colour_nodes(c, p, task, attempt, scale)
     depth, used, alive = 0, 0, True  # colours before `used` have split the others
-    while budget > 0:
-        colours = w[TOTALS, COLOURS]
+    while budget > 0 and longest >= 0:
         # A dense pair is checked in full at the end, so nodes that no choice has settled need no keys.
-        if alive and used < colours and not (dense and colours == n):
-            start, size = w[START, used], w[END, used] - w[START, used]
-            for back in range(ways):
-                for s in range(2 * alive):
+        if alive and used < c.count and (p.sparse or c.count < n):
+            start, size = c.start[used], c.end[used] - c.start[used]
+            for back in range(p.ways):
+                for second in range(2 * alive):
                     for k in range(size):  # touching reorders them
-                        w[SPARE, k] = w[ORDER + s, start + k]
+                        c.spare[k] = (c.y if second else c.x).order[start + k]
                     for k in range(size):
-                        u, hasty = w[SPARE, k], depth == 0
-                        budget -= _touch_ends(w, s, y if s else x, n, at[ENTRY + s], u, back, scale, hasty)
-                alive = alive and split(w, noise * (min(size, longest) if back or ways == 1 else size))
+                        budget -= _touch_ends(c, p, second, n, c.spare[k], back, scale, depth == 0)
+                alive = alive and split(c, noise * (min(size, longest) if back or p.ways == 1 else size))
             used += 1
             continue
-        if alive and colours == n:
-            if _agree(w, at, x, y, scale, noise, finest):
+        if alive and c.count == n:
+            if _agree(c, p, n, scale, noise):
                 return FOUND
             alive, budget = False, budget - n
         if alive:  # the newest tie lies near the last choice, so a wrong one shows before others rest on it
-            c = colours - 1
-            while w[END, c] - w[START, c] == 1:
-                c = w[BELOW, c]
-            u, v = w[ORDER, w[START, c]], w[ORDER + 1, w[START, c]]
-            w[CHOICE, depth], w[CHOICE + 1, depth], w[CHOICE + 2, depth] = colours, u, v
-            depth += 1
+            colour, choice, depth = c.count - 1, p.choices[depth], depth + 1
+            while c.end[colour] - c.start[colour] == 1:
+                colour = c.below[colour]
+            choice.colours, choice.node = c.count, c.x.order[c.start[colour]]
+            choice.partner = choice.first_partner = c.y.order[c.start[colour]]
         elif depth == 0:
             return DIFFERENT
         else:
-            colours, u, v = w[CHOICE, depth - 1], w[CHOICE + 1, depth - 1], w[CHOICE + 3, depth - 1]
-            colouring.undo(w, colours)
-            c = w[COLOUR, u]
+            choice = p.choices[depth - 1]
+            undo(c, choice.colours)
+            colour = c.x.colour[choice.node]
             for _ in range(n):
-                v, budget = v + 1 if v + 1 < n else 0, budget - 1
-                if w[COLOUR + 1, v] == c:
+                choice.partner, budget = (choice.partner + 1) * (choice.partner + 1 < n), budget - 1
+                if c.y.colour[choice.partner] == colour:
                     break
-            if v == w[CHOICE + 2, depth - 1]:  # round to the first one tried
+            if choice.partner == choice.first_partner:
                 depth -= 1
                 continue
-        w[CHOICE + 3, depth - 1] = v
-        touch(w, 0, u, 0)
-        touch(w, 1, v, 0)
-        alive, used = split(w, 0), colours
-        w[BELOW, colours] = c
-    return UNDECIDED
+        touch(c, c.x, choice.node, 0)
+        touch(c, c.y, choice.partner, 0)
+        alive, used, c.below[choice.colours] = split(c, 0), choice.colours, colour
+    return UNLIKE if longest < 0 else UNDECIDED
 
 
-@colouring.kernel
-def match_pairs(
-    w: Any, table: Any, x: Side, y: Side, cost: Numbers, ways: int, noises: Any, match: Any
-) -> int:
-    """Writes the column of each row of the pairs that are copies. Returns how many it gave up on.
-
-    `w` is (ROWS, nodes + 1) scratch, and `table` has a line for each pair. `ways` is 1 if the relations are
-    known to be symmetric, or else 2. `noises` has each attempt's tolerance, in codes.
-    """
-    undecided = 0
-    for pair in range(len(table)):
-        at, outcome = table[pair], UNLIKE
-        for attempt in range(len(noises)):
-            budget = 0 if attempt == GLANCE else at[BUDGET]
-            outcome = _search(w, at, x, y, cost, ways, noises, attempt, budget)
+@kernel
+def match_pairs(c: Colouring, p: Pairs, count: int) -> None:
+    """Writes each pair's outcome, and for a copy the column of each of its rows."""
+    for pair in range(count):
+        task = p.tasks[pair]
+        p.x.node, p.x.entry, p.y.node, p.y.entry = task.x_node, task.x_entry, task.y_node, task.y_entry
+        for attempt in range(p.attempts):
+            task.outcome = outcome = _search(c, p, task, attempt, 0 if attempt == GLANCE else task.budget)
             # Rows that agree to the bit are free of noise, so slack would add nothing.
-            exact, hopeless = attempt == EXACT and outcome != UNLIKE, attempt == GLANCE and outcome == UNLIKE
-            if outcome == FOUND or exact or hopeless:
+            if outcome == FOUND or attempt == (GLANCE if outcome == UNLIKE else EXACT):
                 break
-        for i in range(at[SIZE] if outcome == FOUND else 0):
-            match[at[ROW] + i] = at[ROW + 1] + w[SPARE, i]
-        at[OUTCOME], undecided = outcome, undecided + (outcome == UNDECIDED)
-    return undecided
+        for i in range(task.n if task.outcome == FOUND else 0):
+            p.match[task.x_line + i] = task.y_line + c.spare[i]

@@ -1,61 +1,97 @@
-"""Reading a relation's rows in compiled code, whichever way it is held."""
+"""Reading a relation in compiled code, eight rows at a time, whichever way it is held."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...space.relations import Dense, Relation, Sparse
 from .jit import inner
-from .pointers import Ptr, at, padded, pointer
+from .pointers import Longs, Reals, Record, aligned, at
 from .simd import LANES, load, root, splat, store
 
 DENSE, SPARSE, DISTANCES, SQUARES = range(4)
 
 
-class Rows(NamedTuple):
+class Rows(Record):
     kind: int
-    values: Any  # flat; for points (dimensions, padded nodes)
-    starts: Any  # of a sparse relation's rows
-    columns: Any
+    values: Reals  # for points, (nodes, dimensions)
+    panels: Reals  # the same points, as `as_panels` lays them out
     dimensions: int
+    starts: Longs  # of a sparse relation's rows
+    columns: Longs
 
 
 def rows_of(relation: Relation) -> Rows:
-    values, none = relation.values.detach().contiguous().numpy(), np.zeros(0, np.int64)
     if isinstance(relation, Dense):
-        return Rows(DENSE, values, none, none, 0)
+        return Rows(kind=DENSE, values=relation.values)
     if isinstance(relation, Sparse):
-        return Rows(SPARSE, values, relation.row_starts.numpy(), relation.cols.contiguous().numpy(), 0)
-    return Rows(SQUARES if relation.squared else DISTANCES, by_dimension(values), none, none, values.shape[1])
+        return Rows(kind=SPARSE, values=relation.values, starts=relation.row_starts, columns=relation.cols)
+    points = relation.values.numpy(force=True)
+    kind = SQUARES if relation.squared else DISTANCES
+    return Rows(kind=kind, values=points, panels=as_panels(points), dimensions=points.shape[1])
 
 
-def by_dimension(points: Any) -> Any:
-    """(nodes, dimensions) as a flat (dimensions, nodes padded to whole vectors)."""
-    out = np.zeros((points.shape[1], -(-len(points) // LANES) * LANES), points.dtype)
-    out[:, : len(points)] = points.T
-    return out.reshape(-1)
+def as_panels(matrix: Any, fill: float = 0.0) -> Any:
+    """(n, depth) as (panels, depth, LANES), so that one load has one coordinate of LANES rows."""
+    whole, depth = len(matrix) // LANES, matrix.shape[1]
+    out = aligned((whole + 1) * depth * LANES, matrix.dtype).reshape(whole + 1, depth, LANES)
+    out[:whole] = matrix[: whole * LANES].reshape(whole, LANES, depth).transpose(0, 2, 1)
+    out[whole] = fill
+    out[whole, :, : len(matrix) % LANES] = matrix[whole * LANES :].T
+    return out
+
+
+def eight_nodes() -> Any:
+    return np.zeros(8, np.int64)
 
 
 @inner
-def read_row(rows: Rows, offset: int, n: int, i: int, start: int, stop: int, scratch: Ptr) -> Ptr:
-    """Entries start to stop of row i; `start` is whole vectors. Nothing past `stop` may be read."""
-    values = pointer(rows.values)
-    if rows.kind == DENSE:
-        return at(values, offset + i * n + start)
-    if rows.kind == SPARSE:
-        for k in range(0, stop - start, LANES):
-            store(scratch, k, 0.0)
-        for e in range(rows.starts[i], rows.starts[i + 1]):
-            if start <= rows.columns[e] < stop:
-                scratch[rows.columns[e] - start] = values[e]
-        return scratch
-    width = padded(n)
+def _read_distances(rows: Rows, nodes: Longs, start: int, stop: int, out: Reals, stride: int) -> None:
+    depth, points = rows.dimensions, rows.values
+    p0, p1, p2, p3 = nodes[0] * depth, nodes[1] * depth, nodes[2] * depth, nodes[3] * depth
+    p4, p5, p6, p7 = nodes[4] * depth, nodes[5] * depth, nodes[6] * depth, nodes[7] * depth
     for k in range(start, stop, LANES):
-        squares = splat(values, 0.0)
-        for d in range(rows.dimensions):
-            difference = load(values, d * width + k) - values[d * width + i]
-            squares += difference * difference
-        store(scratch, k - start, root(squares) if rows.kind == DISTANCES else squares)
-    return scratch
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(points, 0.0)
+        for d in range(depth):
+            v = load(rows.panels, k * depth + d * LANES)
+            g0, g1, g2, g3 = v - points[p0 + d], v - points[p1 + d], v - points[p2 + d], v - points[p3 + d]
+            g4, g5, g6, g7 = v - points[p4 + d], v - points[p5 + d], v - points[p6 + d], v - points[p7 + d]
+            s0, s1, s2, s3 = s0 + g0 * g0, s1 + g1 * g1, s2 + g2 * g2, s3 + g3 * g3
+            s4, s5, s6, s7 = s4 + g4 * g4, s5 + g5 * g5, s6 + g6 * g6, s7 + g7 * g7
+        sums = s0, s1, s2, s3, s4, s5, s6, s7
+        for r in range(8):
+            store(out, r * stride + k - start, root(sums[r]) if rows.kind == DISTANCES else sums[r])
+
+
+@inner
+def read_rows(
+    rows: Rows, offset: int, n: int, nodes: Longs, start: int, stop: int, out: Reals, stride: int
+) -> None:
+    """Eight rows from `start`, a multiple of LANES, to `stop`; then finite numbers up to a whole vector."""
+    if rows.kind >= DISTANCES:
+        _read_distances(rows, nodes, start, stop, out, stride)
+    for r in range(8 if rows.kind < DISTANCES else 0):
+        line, i = at(out, r * stride), nodes[r]
+        for k in range(0 if rows.kind == SPARSE else (stop - start - 1) & -LANES, stop - start, LANES):
+            store(line, k, 0.0)
+        if rows.kind == SPARSE:
+            for e in range(rows.starts[i], rows.starts[i + 1]):
+                if start <= rows.columns[e] < stop:
+                    line[rows.columns[e] - start] = rows.values[e]
+        else:
+            for k in range(stop - start):
+                line[k] = rows.values[offset + i * n + start + k]
+
+
+@inner
+def read_entry(rows: Rows, offset: int, n: int, i: int, k: int) -> float:
+    """Of a relation that is not sparse."""
+    squares, depth = 0.0, rows.dimensions
+    for d in range(depth):
+        gap = np.float64(rows.values[i * depth + d]) - rows.values[k * depth + d]
+        squares += gap * gap
+    if rows.kind == DENSE:
+        return np.float64(rows.values[offset + i * n + k])
+    return squares if rows.kind == SQUARES else np.sqrt(squares)

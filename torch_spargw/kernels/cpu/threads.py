@@ -152,7 +152,7 @@ class _Pieces:
             raise self._failure
 
 
-def heard(call: Callable[[], T], long: bool, stop: Callable[[], object] = lambda: None) -> T:
+def interruptible(call: Callable[[], T], long: bool, stop: Callable[[], object] = lambda: None) -> T:
     """`call()`. Another thread makes a `long` one, and after Ctrl-C is left to end its kernel alone."""
     if not long:
         return call()
@@ -162,17 +162,23 @@ def heard(call: Callable[[], T], long: bool, stop: Callable[[], object] = lambda
 
 
 def run_ranges(
-    count: int, size: int, step: int, work: Callable[[int, int], object], long: bool = False
+    count: int, size: int, step: int, work: Callable[[int, int], object], long: Any = False
 ) -> None:
     """Share out `work(start, stop)` over `range(size)` in pieces of `step`, on up to `count` threads.
 
     Between pieces the caller is back in Python, so Ctrl-C is heard, and it stops the others too. If a piece
-    may be `long`, about a second, the caller only listens.
+    may be `long`, about a second, the caller only listens; `long` may be a function that cuts pieces short.
     """
     if 0 < size <= step and not long:
         work(0, size)
         return
     pieces = _Pieces(size, step, work)
     _pool.ask(min(count, -(-size // step)) - 1, pieces.help)
-    heard(pieces.finish, long, pieces.cancel)
+
+    def stop() -> None:
+        pieces.cancel()
+        if callable(long):
+            long()
+
+    interruptible(pieces.finish, bool(long), stop)
     progress.report(progress.PASS, "")

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ...core.tuning import SMALL, TILE_WARPS, Schedule
 from ...problem import Plan, Problem, Support
 from ...space.relations import Sparse
 from ..affinity import Affinity
@@ -19,6 +18,7 @@ from ..plain import TorchBackend
 from ..plain.contraction import crowded, expands
 from ..plain.scaling import Scaling
 from ..runs import Runs, Starts, divided
+from ..table import TILES, Schedule, lanes
 from . import contraction, dense, gradients, scaling, selection
 from .launch import KernelError
 
@@ -28,7 +28,7 @@ T = TypeVar("T")
 def _by_terms(problem: Problem, support: Support, plan: Plan) -> bool:
     """Whether to visit every term. Two sparse relations have far fewer, and a full support has products."""
     sparse = isinstance(problem.x.relation, Sparse) and isinstance(problem.y.relation, Sparse)
-    vast = problem.sizes[0] > SMALL or problem.settings.sampling == "full"
+    vast = problem.large or problem.settings.sampling == "full"
     products = vast and expands(problem, plan) and crowded(problem, support)
     return bool(problem.loss.power) and not (sparse or products)
 
@@ -105,5 +105,5 @@ class TritonBackend(TorchBackend):
             arguments = problem, expansion, some, schedule
             return self._either(fits, dense.run_starts, TorchBackend.run_starts, *arguments)
 
-        fused = (dense.lanes(problem) <= max(TILE_WARPS)) & expansion.complete
+        fused = (lanes(problem) <= max(TILES)) & expansion.complete
         return divided(problem, starts, fused, partial(run, True), partial(run, False))

@@ -13,7 +13,6 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ...core import tuning
 from ...core.segments import on, segment_logsumexp
 from ...problem import Axis, Problem, Support
 from ..plain.scaling import Scaling
@@ -21,7 +20,6 @@ from .launch import Ptr, Scalar, jit, launch
 
 LINES = tl.constexpr(32)  # rows, or columns, in a tile
 DEPTH = tl.constexpr(32)  # entries of each in a step: a default support has about 16
-OVERSHOOT = tl.constexpr(tuning.OVERSHOOT)
 NOTHING = tl.constexpr(-1e30)  # log 0, but safe to subtract from itself
 
 
@@ -40,7 +38,7 @@ class Lines(NamedTuple):
 
 
 @jit
-def _update(lines: Lines, other: Ptr, pair: Scalar, first: Scalar, overshoot: Scalar) -> None:
+def _update(lines: Lines, other: Ptr, pair: Scalar, first: Scalar) -> None:
     """Update one tile's potentials from those of the other side."""
     line = first + tl.arange(0, LINES)
     live = line < tl.load(lines.first + pair + 1)
@@ -58,18 +56,16 @@ def _update(lines: Lines, other: Ptr, pair: Scalar, first: Scalar, overshoot: Sc
     sums = top + tl.log(tl.maximum(total, 1.0))
     log_weights = tl.log(tl.load(lines.weights + line, live, other=1.0))
     change = tl.load(lines.firmness + pair) * (log_weights - sums) - old
-    # `tl.clamp` with these bounds does not compile for float64 on sm_90.
-    lengthened = change + overshoot * tl.minimum(tl.maximum(change, -OVERSHOOT), OVERSHOOT)
     tl.debug_barrier()  # several threads may hold a copy of `old`
-    tl.store(lines.potential + line, old + lengthened, live)
+    tl.store(lines.potential + line, old + change, live)
     tl.store(lines.sums + line, sums, live)
     tl.store(lines.change + line, change, live)
 
 
 @jit
-def _update_pair(lines: Lines, other: Ptr, pair: Scalar, overshoot: Scalar) -> None:
+def _update_pair(lines: Lines, other: Ptr, pair: Scalar) -> None:
     for first in range(tl.load(lines.first + pair), tl.load(lines.first + pair + 1), LINES):
-        _update(lines, other, pair, first, overshoot)
+        _update(lines, other, pair, first)
     tl.debug_barrier()
 
 
@@ -92,25 +88,25 @@ def _moved(cols: Lines, pair: Scalar, WIDTH: tl.constexpr) -> Scalar:
 @jit
 def whole_kernel(rows: Lines, cols: Lines, moved: Ptr, terms: Ptr) -> None:
     pair = tl.program_id(0)
-    tol, overshoot, sweeps = tl.load(terms + 1), tl.load(terms + 2), tl.load(terms + 3)
+    tol, sweeps = tl.load(terms), tl.load(terms + 1)
     last = tl.load(moved + pair)
     if last > tol:
-        _update_pair(rows, cols.potential, pair, tl.load(terms))
+        _update_pair(rows, cols.potential, pair)
         while (sweeps > 0) & (last > tol):
-            _update_pair(cols, rows.potential, pair, overshoot)
+            _update_pair(cols, rows.potential, pair)
             if tol > 0:
                 last = _moved(cols, pair, 128)
-            _update_pair(rows, cols.potential, pair, overshoot)
+            _update_pair(rows, cols.potential, pair)
             sweeps -= 1
         tl.store(moved + pair, last)
 
 
 @jit
-def half_kernel(lines: Lines, other: Ptr, moved: Ptr, tol: Ptr, overshoot: Ptr) -> None:
+def half_kernel(lines: Lines, other: Ptr, moved: Ptr, tol: Ptr) -> None:
     pair = tl.program_id(1)
     first = tl.load(lines.first + pair) + tl.program_id(0) * LINES
     if tl.load(moved + pair) > tl.load(tol):
-        _update(lines, other, pair, first, tl.load(overshoot))
+        _update(lines, other, pair, first)
 
 
 @jit
@@ -148,16 +144,16 @@ def scale(
     moved = g.new_full((pairs,), torch.inf)
     if active is not None:
         moved = moved.masked_fill(~active, 0)
-    terms = on(np.array([0, goal.tol, goal.relaxation - 1, goal.sweeps], np.float64), device).to(g.dtype)
-    if problem.sizes.max() <= tuning.SMALL:
+    terms = on(np.array([goal.tol, goal.sweeps], np.float64), device).to(g.dtype)
+    if not problem.large:
         launch(whole_kernel, (pairs,), device, rows, cols, moved, terms)
     else:
-        none, tol, overshoot = (terms[k : k + 1].clone() for k in range(3))
+        tol = terms[:1]
         row_grid, col_grid = ((-(-int(axis.sizes.max()) // int(LINES.value)), pairs) for axis in (x, y))
-        launch(half_kernel, row_grid, device, rows, g, moved, tol, none)
+        launch(half_kernel, row_grid, device, rows, g, moved, tol)
         for _ in range(goal.sweeps):
-            launch(half_kernel, col_grid, device, cols, f, moved, tol, overshoot)
-            launch(half_kernel, row_grid, device, rows, g, moved, tol, overshoot)
+            launch(half_kernel, col_grid, device, cols, f, moved, tol)
+            launch(half_kernel, row_grid, device, rows, g, moved, tol)
             if goal.tol:
                 launch(moved_kernel, (pairs,), device, cols, moved, tol)
     f = goal.firmness[:, 0][x.pair] * (goal.a.log() - rows.sums)

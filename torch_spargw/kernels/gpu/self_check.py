@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...core.segments import on, segment_sum
-from ...core.tuning import Schedule
 from ...problem import PackedSpaces, Plan, Problem
 from ...problem.options import Settings
 from ...space.relations import Dense, Points, Relation, to_dense
@@ -18,6 +17,7 @@ from ..expansion import Expansion
 from ..plain import TorchBackend
 from ..plain.scaling import Scaling
 from ..runs import Starts
+from ..table import Schedule
 from .backend import TritonBackend
 
 NODES = 5
@@ -61,7 +61,9 @@ def _figures(backend: TorchBackend, device: torch.device) -> Iterator[tuple[str,
 
     # A relabelled copy has one best plan, whatever the path to it.
     copy = pair(to_dense(points, sizes), to_dense(Points(points.values.flip(0), "euclidean"), sizes))
-    expansion = Expansion.of(copy, backend.summarise(copy.x.packed), backend.summarise(copy.y.packed))
+    expansion = Expansion.of(
+        copy, backend.summarise(copy.x.packed), backend.summarise(copy.y.packed), 2.0 + 0 * sizes
+    )
     found = backend.run_starts(copy, expansion, Starts.of(0 * sizes, steps=6), Schedule()).plans.plan(copy)
     yield "the dense solver", segment_sum(found.mass, found.rows * NODES + found.cols, NODES**2)
 

@@ -12,25 +12,31 @@ from torch import Tensor
 
 from ...core.derivatives import Sum, Tensors
 from ...problem import Plan, Problem
-from . import bound, contraction, dense, moments, profiles, scaling, selection, summary, transport
+from ..expansion import Expansion
+from ..runs import Runs
+from ..table import Schedule, Table
+from . import contraction, dense, moments, scaling, selection, summary
 
 
 class TorchBackend:
-    """The kernels that the solver is written against. Each is described where it is defined."""
+    """The kernels that run on the tensors' device. Each is described where it is defined.
+
+    What is sequential by nature has one form only, which `kernels.host()` offers.
+    """
 
     contract = staticmethod(contraction.contract)
     structure_value = staticmethod(contraction.structure)
     scale = staticmethod(scaling.scale)
     select = staticmethod(selection.select)
-    select_within = staticmethod(selection.select_within)
     sampled_dots = staticmethod(selection.sampled_dots)
     multiply = staticmethod(selection.multiply)
-    transport = transport.transport
     summarise = staticmethod(summary.summarise)
-    node_profiles = staticmethod(profiles.node_profiles)
-    space_profiles = staticmethod(profiles.space_profiles)
-    transport_bound = staticmethod(bound.transport_bound)
     run_starts = staticmethod(dense.run_starts)
+
+    @staticmethod
+    def search(problem: Problem, expansion: Expansion, table: Table, schedule: Schedule) -> Runs | None:
+        """Each pair's best run of the whole table. None leaves it to the caller, round by round."""
+        return None
 
     def structure(self, problem: Problem, plan: Plan) -> Tensor:
         """<L x T, T> for each pair. A derivative that has no kernel is plain torch, span by span."""

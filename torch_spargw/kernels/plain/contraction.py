@@ -8,15 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...core.metrics import FEW_DIMENSIONS
 from ...core.segments import HOST, expand, segment_sum, wide
 from ...core.transforms import transformed
-from ...core.tuning import CROWDED, ROOM_PER_NODE, SMALL
+from ...core.tuning import ROOM_PER_NODE
 from ...problem import Plan, Problem, Support
 from ...space.relations import CHUNK, Dense, Points, Relation, Sparse, entry_width
 from .padding import buckets
 
+# Tuning
+CROWDED = 0.15  # the share of a pair's entries above which matrix products are faster than terms
+
 TABLE_WIDTH = 128  # entries of the plan, whose rows of a relation are held at once
-FEW_DIMENSIONS = 8  # up to which distances are fastest a coordinate at a time
 CACHED_TERMS = 2**17  # that a CPU evaluates at once
 
 Chunk = Callable[[Tensor, Tensor], Tensor]  # the contraction at some rows and columns
@@ -53,7 +56,9 @@ def spans(problem: Problem, x: Relation, y: Relation, support: Support, plan: Pl
         terms = segment_sum(entries[x.cols], x.rows, x.size)[support.rows].cumsum(0)
         cuts = [0, *((terms // (CHUNK // 4)).diff().nonzero()[:, 0] + 1).tolist()]
     else:
-        numbers = max(int(problem.entry_starts(plan).diff().max()), 1) * max(entry_width(x), entry_width(y))
+        numbers = max(int(problem.entry_starts(plan).diff().max()), 1) * min(
+            max(map(entry_width, (x, y))), FEW_DIMENSIONS
+        )
         cuts = list(range(0, max(len(support), 1), max(1, CHUNK // 4 // numbers)))
     return list(map(slice, cuts, [*cuts[1:], len(support)]))
 
@@ -75,7 +80,7 @@ def _contract(problem: Problem, x: Relation, y: Relation, support: Support, plan
     if not len(support):
         return plan.mass.new_zeros(0, dtype=wide(problem.device))
     traced = transformed() or (torch.is_grad_enabled() and (x.values.requires_grad or y.values.requires_grad))
-    if len(problem) == 1 and problem.sizes[0] > SMALL and not (traced or _neighbourly(problem, x, y)):
+    if problem.large and not (traced or _neighbourly(problem, x, y)):
         return _by_tables(problem, x, y, support, plan)
     chunk = (_by_neighbours if _neighbourly(problem, x, y) else _by_terms)(problem, x, y, plan)
     return torch.cat([chunk(support.rows[s], support.cols[s]) for s in spans(problem, x, y, support, plan)])
@@ -111,6 +116,10 @@ def _by_terms(problem: Problem, x: Relation, y: Relation, plan: Plan) -> Chunk:
     plan_mass, dtype = plan.mass.to(problem.dtype), wide(problem.device)
 
     def chunk(rows: Tensor, cols: Tensor) -> Tensor:
+        if problem.large:
+            return (problem.loss(x.block(rows, plan.rows), y.block(cols, plan.cols)) * plan_mass).sum(
+                1, dtype=dtype
+            )
         rows, cols = rows[:, None], cols[:, None]
         pair = problem.x.pair[rows if len(problem) > 1 else rows[:1]]
         place = (
@@ -118,10 +127,8 @@ def _by_terms(problem: Problem, x: Relation, y: Relation, plan: Plan) -> Chunk:
         )
         real = place < starts[pair + 1]
         place = torch.where(real, place, starts[pair])
-        u, v = (
-            x.entries(problem.x.nodes[rows], plan_x[place]),
-            y.entries(problem.y.nodes[cols], plan_y[place]),
-        )
+        u = x.entries(problem.x.nodes[rows], plan_x[place])
+        v = y.entries(problem.y.nodes[cols], plan_y[place])
         return (problem.loss(u, v) * (plan_mass[place] * real)).sum(1, dtype=dtype)
 
     return chunk
@@ -134,7 +141,7 @@ def _by_tables(problem: Problem, x: Relation, y: Relation, support: Support, pla
     width = max(1, min(max(TABLE_WIDTH, terms // len(support)), 4 * CHUNK // max(len(rows), len(cols))))
     out, step = plan.mass.new_zeros(len(support), dtype=wide(problem.device)), max(1, terms // width)
     for k, h, mass in zip(*(t.split(width) for t in (plan.rows, plan.cols, plan.mass.to(problem.dtype)))):
-        u, v = table(x, rows, k), table(y, cols, h)
+        u, v = _table(x, rows, k), _table(y, cols, h)
         costs = (
             problem.loss(u.index_select(0, a), v.index_select(0, b))
             for a, b in zip(i.split(step), j.split(step))
@@ -143,14 +150,10 @@ def _by_tables(problem: Problem, x: Relation, y: Relation, support: Support, pla
     return out
 
 
-def table(relation: Relation, rows: Tensor, cols: Tensor) -> Tensor:
-    """The entries of those rows and columns, where no gradient is needed."""
-    if not isinstance(relation, Points):
-        return relation.entries(rows[:, None], cols[None])
-    if entry_width(relation) > FEW_DIMENSIONS:
-        points = relation.values.detach()
-        found = torch.cdist(points[rows], points[cols], compute_mode="donot_use_mm_for_euclid_dist")
-        return found.square_() if relation.squared else found
+def _table(relation: Relation, rows: Tensor, cols: Tensor) -> Tensor:
+    """`relation.block`, where no gradient is needed: a few dimensions are fastest one at a time."""
+    if not isinstance(relation, Points) or entry_width(relation) > FEW_DIMENSIONS:
+        return relation.block(rows, cols)
     p, q = (relation.values.detach()[nodes].T.contiguous() for nodes in (rows, cols))
     found = p.new_zeros(len(rows), len(cols))
     for u, v in zip(p[:, :, None], q):

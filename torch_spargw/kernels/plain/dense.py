@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ...core.segments import offsets, on, wide
-from ...core.tuning import RESOLUTION, Schedule
+from ...core.tuning import RESOLUTION
 from ...problem import Problem
 from ..descent import Iterate, descend
 from ..expansion import Expansion
 from ..runs import Blocks, Runs, Starts
+from ..table import Schedule
 from . import dense_steps as steps
 from .dense_pairs import DensePairs, load
 from .dense_steps import dot
@@ -33,7 +34,10 @@ def run_starts(problem: Problem, expansion: Expansion, starts: Starts, schedule:
         if len(opened := np.flatnonzero(mine["steps"])):
             some = on(opened, device)
             plan[some] = steps.opening(pairs.take(some), plan[some], mine[opened], schedule)
-        landscape = _Padded(pairs)
+        if len(placed := np.flatnonzero((mine["pull"] > 0) & (mine["steps"] == 0))):
+            some = on(placed, device)
+            plan[some] = _Padded(pairs.take(some), 0.0).vertex_at(plan[some])
+        landscape = _Padded(pairs, schedule.tol)
         found = descend(landscape, plan, schedule.max_iter, schedule.tol)
         slot, i, j = found.plan.nonzero().T
         entries.append((i, j, found.plan[slot, i, j] * found.mass[slot]))
@@ -48,28 +52,35 @@ def run_starts(problem: Problem, expansion: Expansion, starts: Starts, schedule:
     plans = Blocks(
         offsets(host[4].astype(np.int64))[order], size.astype(np.int64), *map(torch.cat, zip(*entries))
     )
-    return Runs(table["pair"], value, resolution, iterations.astype(np.int64), converged > 0, plans, (f, g))
+    return Runs(
+        table["pair"], value, resolution, iterations.astype(np.int64), converged > 0, plans, (f[:-1], g[:-1])
+    )
 
 
 class _Padded:
     """The `Landscape` of a bucket, whose plans and gradients are (pairs, m, n)."""
 
-    def __init__(self, pairs: DensePairs) -> None:
+    def __init__(self, pairs: DensePairs, tol: float) -> None:
         self.pairs, self.settings, self.resolution = pairs, pairs.settings, RESOLUTION * pairs.spread
         self.masses, self.weights = pairs.masses, (pairs.x.weights, pairs.y.weights)
-        self.potentials = torch.zeros_like(pairs.x.weights), torch.zeros_like(pairs.y.weights)
+        self.tol = tol
+        self.potentials = (torch.zeros_like(pairs.x.weights), torch.zeros_like(pairs.y.weights))
 
     def at(self, plan: Tensor, gradient: Tensor | None = None) -> Iterate:
         gradient, features = self.pairs.gradient(plan) if gradient is None else gradient, self.pairs.features
         linear = torch.zeros_like(self.resolution) if features is None else dot(features, plan)
         return Iterate(plan, gradient, dot(gradient, plan), linear, (plan.sum(2), plan.sum(1)))
 
+    def vertex_at(self, plan: Tensor) -> Tensor:
+        mass = self.settings.marginals.usual_mass(self.masses)
+        return self.toward(self.at(plan), mass, mass > 0)[0].plan  # type: ignore[no-any-return]
+
     def toward(self, now: Iterate, mass: Tensor, going: Tensor) -> tuple[Iterate, Tensor]:
         some = going.nonzero()[:, 0]
         pairs, cost = self.pairs.take(some), now.gradient[some]
         if pairs.features is not None:
             cost = cost + pairs.features / (2 * mass[some, None, None])
-        found = steps.vertex(pairs, cost)
+        found = steps.vertex(pairs, cost, slack=self.tol * (now.quadratic + now.linear)[some].abs() / 2)
         self.potentials[0][some], self.potentials[1][some] = found.f, found.g
         gradient = now.gradient.index_copy(0, some, pairs.gradient(found.plan))
         far = self.at(now.plan.index_copy(0, some, found.plan), gradient)
@@ -79,5 +90,5 @@ class _Padded:
         share = share[:, None, None]
         return torch.lerp(now.plan, far.plan, share), torch.lerp(now.gradient, far.gradient, share)
 
-    def verdict(self, now: Iterate, stalled: Tensor) -> tuple[Tensor, Tensor]:
-        return stalled, ~stalled
+    def crowded(self, plan: Tensor) -> bool:
+        return False

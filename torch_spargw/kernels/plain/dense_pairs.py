@@ -110,17 +110,10 @@ def load(bucket: Bucket, expansion: Expansion, pairs: Sizes) -> DensePairs:
     return DensePairs(
         x,
         y,
-        (1 - problem.alpha) * _feature_cost(bucket).to(weight) if problem.settings.fused else None,
+        (1 - problem.alpha) * bucket.feature_cost().to(weight) if problem.settings.fused else None,
         weight.abs().flatten() * (deviation_x * deviation_y).sum(1),
         on(expansion.inexact[pairs], problem.device) if expansion.inexact[pairs].any() else None,
         torch.equal(x.relation, x.relation.mT) and torch.equal(y.relation, y.relation.mT),
         problem.alpha,
         problem.settings,
     )
-
-
-def _feature_cost(bucket: Bucket) -> Tensor:
-    features = bucket.problem.x.packed.features
-    step = max(1, CHUNK // (bucket.y.rows.numel() * (1 if features is None else features.shape[1])))
-    strips = bucket.x.rows[:, :, None].split(step, 1)
-    return torch.cat([bucket.problem.feature_cost(rows, bucket.y.rows[:, None, :]) for rows in strips], 1)

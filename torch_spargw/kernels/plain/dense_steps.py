@@ -1,4 +1,4 @@
-"""Steps on padded plans: the mirror step, the annealed opening, and linear transport."""
+"""Steps on padded plans: the mirror step, the opening that repeats it, and the vertex that a cost prefers."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...core.segments import on, running_sum
-from ...core.tuning import DENSE_GREEDY_ROUNDS, FLOOR, TIE_BREAK, Schedule
-from ...problem.marginals import BALANCED, Marginals, Partial
-from .dense_pairs import DensePairs, floored
-from .interior import interior_point
+from ... import kernels
+from ...core.segments import on
+from ...core.tuning import FLOOR
+from ...problem.marginals import BALANCED
+from ..linear import Linear
+from ..table import Schedule
+from .dense_pairs import DensePairs
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -116,76 +118,40 @@ def opening(pairs: DensePairs, seed: Tensor, starts: NDArray[Any], schedule: Sch
         both = zip(vars(after).values(), vars(state).values())
         state = Mirror(*(torch.where(going.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in both))
         going = going & ~sharp & (limit > done + 1)
-    return (
-        vertex(pairs, cost) if marginals.mass else transport(pairs, cost, state.p, state.q, BALANCED)
-    ).plan
+    return vertex(pairs, cost, state).plan
 
 
-def vertex(pairs: DensePairs, cost: Tensor) -> Mirror:
-    """The best sparse plan for `cost`, under the pairs' own kind of marginals."""
-    marginals, x, y = pairs.settings.marginals, pairs.x, pairs.y
-    if not isinstance(marginals, Partial):
-        return transport(pairs, cost, x.floored, y.floored, marginals)
-    a, b = marginals.with_spares(
-        *(marginals.limits(k, s.weights, pairs.masses) for k, s in enumerate((x, y)))
+def vertex(
+    pairs: DensePairs, cost: Tensor, opened: Mirror | None = None, slack: Tensor | None = None
+) -> Mirror:
+    """The best sparse plan for `cost`: with the marginals of an `opened` plan, or of the pairs' own kind."""
+    x, y, marginals, (count, m, n) = pairs.x, pairs.y, pairs.settings.marginals, cost.shape
+    a, b, rho, room = x.weights, y.weights, np.array(BALANCED.rho if opened else marginals.rho), []
+    if marginals.mass:
+        room = [mass / marginals.usual_mass(pairs.masses) for mass in pairs.masses]
+    elif opened:  # its marginals are of the floored weights
+        a, b = _unit(opened.p * _over(a, x.floored)), _unit(opened.q * _over(b, y.floored))
+    # The kernel reads float32, so it gets costs of unit size about zero.
+    level = dot(cost, pairs.product)[:, None, None]
+    unit = (cost - level).mul_(pairs.product > 0).abs_().amax((1, 2)).clamp(min=_least(cost))
+    counts = ((weights > 0).sum(1).to(unit) for weights in (x.floored, y.floored))
+    figures = torch.stack([unit, unit * 0 if slack is None else slack, *counts, *room], 1)
+    scaled = ((cost - level) / unit[:, None, None]).flatten(1)
+    # The host waits once.
+    scaled, a, b, figures = (
+        torch.cat([scaled, a, b, figures], 1).cpu().split([m * n, m, n, figures.shape[1]], 1)
     )
-    x, y = (replace(side, weights=_unit(p), floored=floored(_unit(p), p > 0)) for side, p in ((x, a), (y, b)))
-    cost = cost - cost.amin((1, 2), keepdim=True)
-    wider = torch.nn.functional.pad(cost, (0, 1, 0, 1))
-    wider[:, -1, -1] = dot(cost, pairs.product) + _least(
-        cost
-    )  # mass between the spare nodes adds to the plan
-    found = transport(replace(pairs, x=x, y=y), wider, x.floored, y.floored, BALANCED)
-    plan = found.plan[:, :-1, :-1]
-    plan = _over(plan, plan.sum((1, 2), keepdim=True))
-    return Mirror(plan, found.f[:, :-1], found.g[:, :-1], plan.sum(2), plan.sum(1))
-
-
-def settle(pairs: DensePairs, p: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
-    """Marginals found for the floored weights, with the lightest nodes back at their own."""
-    x, y = pairs.x, pairs.y
-    return _unit(p * _over(x.weights, x.floored)), _unit(q * _over(y.weights, y.floored))
-
-
-def transport(pairs: DensePairs, cost: Tensor, p: Tensor, q: Tensor, marginals: Marginals) -> Mirror:
-    """The best sparse plan for `cost`, with hard or soft marginals p and q (of the floored weights)."""
-    a, b = (_unit(torch.maximum(r, 1e-6 * side.floored)) for r, side in ((p, pairs.x), (q, pairs.y)))
-    (size, means), rho, hard = spread(cost, a, b), marginals.rho, marginals.hard
-    least = (1e-3 * pairs.spread).clamp(min=_least(a)) + 1e3 * torch.finfo(a.dtype).eps * means.abs().amax(1)
-    size = torch.maximum(size, least)
-    if not marginals.balanced:  # row and column terms move soft marginals, so they count
-        size = size + dot(a[:, :, None] * b[:, None, :], (cost - (means * b).sum(1)[:, None, None]).abs())
-    jitter = TIE_BREAK * size[:, None, None] * noise(cost.shape[1:], 0, a)  # so that the optimum is a vertex
-    plan, f, g = interior_point(cost + jitter, a, b, size, rho)
-    p, q = settle(pairs, p if hard[0] else plan.sum(2), q if hard[1] else plan.sum(1))
-    reduced = cost - f[:, :, None] - g[:, None, :]
-    plan = plan * (plan > 1e-4 * torch.minimum(a[:, :, None], b[:, None, :]))
-    if rho[0] == 0 or rho[1] == 0:  # nothing holds the traces on unused nodes
-        p, q = (_unit(plan.sum(k)) if r == 0 else kept for k, r, kept in zip((2, 1), rho, (p, q)))
-    vertex = _greedy(plan + jitter / size[:, None, None] * a[:, :, None] * b[:, None, :], p, q)
-    plan *= _over(p, plan.sum(2)).clamp(max=1)[:, :, None]
-    plan *= _over(q, plan.sum(1)).clamp(max=1)[:, None, :]
-    plan += _greedy(plan.sign() - reduced / size[:, None, None], p - plan.sum(2), q - plan.sum(1))
-    # The greedy plan has no trace of rounding, but it is only right near a permutation.
-    exact = dot(reduced, vertex - plan) <= TIE_BREAK * size
-    return Mirror(torch.where(exact[:, None, None], vertex, plan), f, g, p, q)
-
-
-def _greedy(score: Tensor, p: Tensor, q: Tensor) -> Tensor:
-    """Fill the entries that lead both their row and their column, repeatedly; the rest goes north-west."""
-    plan, spent = torch.zeros_like(score), 16 * torch.finfo(p.dtype).eps
-    row = torch.arange(p.shape[1], device=p.device)
-    for _ in range(DENSE_GREEDY_ROUNDS):
-        p, q = p * (p > spent), q * (q > spent)
-        best = score.masked_fill((q == 0)[:, None, :], -math.inf).argmax(2)
-        leader = score.masked_fill((p == 0)[:, :, None], -math.inf).argmax(1)
-        sent = torch.minimum(p, q.gather(1, best)) * (leader.gather(1, best) == row)
-        plan.scatter_add_(2, best[:, :, None], sent[:, :, None])
-        p, q = (
-            p - sent,
-            q
-            - sent.gather(1, leader) * (best.gather(1, leader) == torch.arange(q.shape[1], device=q.device)),
-        )
-    ends_x, ends_y = running_sum(p)[:, :, None], running_sum(q)[:, None, :]
-    overlap = torch.minimum(ends_x, ends_y) - torch.maximum(ends_x - p[:, :, None], ends_y - q[:, None, :])
-    return plan + overlap * (overlap > spent)
+    size, allowed = figures.numpy()[:, :2].T.astype(float)
+    terms = (
+        figures[:, 2:4].long().numpy(),
+        rho / size[:, None],
+        figures[:, 4:] if room else None,
+        allowed / size,
+    )
+    found = kernels.host().transport(Linear(scaled.reshape(count, m, n), a, b, None, *terms))
+    rows, cols, mass, f, g = (
+        t.to(t.dtype if t.dtype == torch.long else cost.dtype).to(cost.device)
+        for t in (*vars(found.plan).values(), *found[1:])
+    )
+    plan = cost.new_zeros(count * m, n).index_put_((rows, cols % n), mass, accumulate=True).view(cost.shape)
+    return Mirror(plan, f * unit[:, None], g * unit[:, None], plan.sum(2), plan.sum(1))

@@ -6,18 +6,24 @@ import torch
 from torch import Tensor
 
 from ...core.segments import wide
-from ...core.tuning import DENSE_LIMIT
 from ...problem import Plan, Problem
 from ...space.relations import Points
+
+# Tuning
+MANY_NODES = 4096  # from which the terms are too many to sum, where moments will do
 
 
 def suffice(problem: Problem) -> bool:
     """Moments cancel, so they need float64, and are kept for pairs whose terms are many."""
     clouds = problem.x.relation, problem.y.relation
-    if problem.loss.power != 2 or not all(isinstance(cloud, Points) and cloud.squared for cloud in clouds):
+    if (
+        not problem.large
+        or problem.loss.power != 2
+        or not all(isinstance(cloud, Points) and cloud.squared for cloud in clouds)
+    ):
         return False
     dimensions = max(cloud.values.shape[1] for cloud in clouds)
-    return wide(problem.device) == torch.float64 and problem.sizes[0] > max(DENSE_LIMIT, dimensions)
+    return wide(problem.device) == torch.float64 and problem.sizes[0] > max(MANY_NODES, dimensions)
 
 
 def structure(problem: Problem, plan: Plan) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.metrics import distances
 from ...core.segments import Sizes, on
 from ...core.tuning import SMALL
 from ...problem import Axis, Plan, Problem, Support
@@ -67,6 +68,15 @@ class Bucket:
             slot,
             support.rows[mine] - self.x.rows[slot, 0],
             support.cols[mine] - self.y.rows[slot, 0],
+        )
+
+    def feature_cost(self) -> Tensor:
+        """(pairs, m, n)"""
+        problem, (x, y) = self.problem, (side.axis.packed.features for side in (self.x, self.y))
+        if x is None or y is None:
+            return problem.feature_cost(self.x.rows[:, :, None], self.y.rows[:, None])
+        return distances(
+            x[problem.x.nodes[self.x.rows]], y[problem.y.nodes[self.y.rows]], problem.squared_features
         )
 
     def scatter(self, plan: Plan, dtype: torch.dtype) -> Tensor:

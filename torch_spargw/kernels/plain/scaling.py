@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...core.segments import segment_logsumexp, segment_sum
-from ...core.tuning import OVERSHOOT
 from ...problem import Problem, Support
 
 
@@ -21,7 +20,6 @@ class Scaling:
     firmness: Tensor  # (pairs, 2): rho / (rho + epsilon) for the rows and columns, 1 for a constraint
     sweeps: int
     tol: float = 0.0  # a pair is done when a sweep moves less than this share of its mass
-    relaxation: float = 1.0  # above 1, each update overshoots, which speeds up a slow end
 
 
 def scale(
@@ -55,12 +53,6 @@ def scale(
             uneven = change - segment_sum(change * goal.b, y.pair, pairs)[y.pair]
             moved = torch.where(going, segment_sum(uneven.abs() * goal.b, y.pair, pairs), moved)
             change = change * going[y.pair]
-        g = g + _overshot(change, goal.relaxation)
-        exact, sums = row_update(g)
-        f = f + _overshot(exact - f, goal.relaxation)
-    f = firm_x * (log_a - sums)
+        g = g + change
+        f, sums = row_update(g)
     return f - segment_logsumexp(f + sums, x.pair, pairs)[x.pair], g, moved
-
-
-def _overshot(change: Tensor, relaxation: float) -> Tensor:
-    return change if relaxation == 1 else change + (relaxation - 1) * change.clamp(-OVERSHOOT, OVERSHOOT)

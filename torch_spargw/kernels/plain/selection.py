@@ -5,15 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...core.metrics import distance
+from ...core.metrics import distances
 from ...core.segments import segment_sum, wide
 from ...space.relations import CHUNK, Dense, Points, Relation
 from ..affinity import Affinity
-
-
-def _distances(p: Tensor, q: Tensor, squared: bool) -> Tensor:
-    found = torch.cdist(p, q, compute_mode="donot_use_mm_for_euclid_dist")
-    return found.square_() if squared else found
 
 
 def select(affinity: Affinity, shift: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -25,28 +20,10 @@ def select(affinity: Affinity, shift: Tensor, count: int) -> tuple[Tensor, Tenso
         if affinity.matrix is not None:
             cost += affinity.weight * affinity.matrix[strip]
         elif affinity.features is not None:
-            cost += affinity.weight * _distances(
+            cost += affinity.weight * distances(
                 affinity.features[0][strip], affinity.features[1], affinity.squared
             )
         found.append(cost.topk(count, largest=False))
-    return torch.cat([values for values, _ in found]), torch.cat([columns for _, columns in found])
-
-
-def select_within(
-    affinity: Affinity, shift: Tensor, count: int, runs: Tensor, width: int
-) -> tuple[Tensor, Tensor]:
-    """The same among some of the columns: row i tries the runs `runs[i]`, each of `width` columns."""
-    depth = affinity.right.shape[1] + (affinity.features[1].shape[1] if affinity.features else 0)
-    step, found = max(1, 4 * CHUNK // (runs.shape[1] * width * depth)), []
-    for start in range(0, len(runs), step):
-        strip = slice(start, start + step)
-        tried = (runs[strip, :, None] * width + torch.arange(width, device=runs.device)).flatten(1)
-        cost = shift[tried] + (affinity.right[tried] @ affinity.left[strip, :, None])[:, :, 0]
-        if affinity.features is not None:
-            own, others = affinity.features[0][strip, None], affinity.features[1][tried]
-            cost += affinity.weight * distance(own, others, affinity.squared)
-        values, places = cost.topk(count, largest=False)
-        found.append((values, tried.gather(1, places)))
     return torch.cat([values for values, _ in found]), torch.cat([columns for _, columns in found])
 
 
@@ -71,9 +48,6 @@ def multiply(
         return product + (-shift * factor) ** power * vectors.sum(0)
     step, strips = max(1, CHUNK // size), []
     for start in range(0, size, step):
-        if isinstance(relation, Dense):
-            strip = relation.matrix[start : start + step]
-        else:
-            strip = _distances(relation.values[start : start + step], relation.values, relation.squared)
+        strip = relation.block(torch.arange(start, min(start + step, size), device=vectors.device))
         strips.append((((strip - shift) * factor) ** power).to(vectors.dtype) @ vectors)
     return torch.cat(strips)

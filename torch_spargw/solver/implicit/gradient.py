@@ -84,10 +84,8 @@ def _finished(
 def _fixed_point(backend: Backend, bucket: Bucket, start: Solution, init: Plan | None) -> tuple[Tensor, ...]:
     """The plan's rows, columns and masses; then each pair's value, whether it converged, and its steps."""
     problem, settings, dtype = bucket.problem, bucket.problem.settings, wide(bucket.problem.device)
-    a, b = (
-        bucket.x.gather(problem.x.live_weights)[:, :, None],
-        bucket.y.gather(problem.y.live_weights)[:, None],
-    )
+    a = bucket.x.gather(problem.x.live_weights)[:, :, None]
+    b = bucket.y.gather(problem.y.live_weights)[:, None]
     mass, real = total(a), bucket.x.mask[:, :, None] & bucket.y.mask[:, None]
     a, b, epsilon = a / mass, b / total(b), settings.epsilon
     rows, cols = torch.broadcast_tensors(bucket.x.rows[:, :, None], bucket.y.rows[:, None])

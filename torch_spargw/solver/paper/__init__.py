@@ -1,5 +1,5 @@
 """The paper's Algorithms 1 to 4."""
 
-from .iterations import OnSample
+from .iterations import PaperRoute
 
-__all__ = ["OnSample"]
+__all__ = ["PaperRoute"]

@@ -3,37 +3,50 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...core import memory, tuning
+from ...core import memory
+from ...core.caution import warn
 from ...core.segments import normalised, segment_max, segment_sum
 from ...kernels import Backend
 from ...kernels.plain.scaling import Scaling
-from ...kernels.runs import Runs, Starts
+from ...kernels.runs import Runs
 from ...problem import Plan, Problem, Solution, Support
-from ...problem.marginals import divergence
+from ...problem.marginals import SMALLEST_MASS, divergence
 from ...problem.rounding import complete, shrink
 from ..objective import objective
+from ..search import Search
 from .sampling import draw, sample_sizes
 
+# Tuning
+ITERATIONS = 100
+TOL = 1e-3  # the share of the mass that a step may still move
+SWEEPS = 30  # of Sinkhorn in a step, at most; the potentials carry over
+EPSILON = {"proximal": 0.2, "entropic": 0.05}  # times the first cost's standard deviation
+
+FINAL_SWEEPS = 10 * SWEEPS  # before rounding, which would otherwise move mass at random
+STIFF = 1e-4  # of epsilon: a penalty for unfinished scaling below this is not worth a second plan
+FINEST = 1e-12  # of the cost: with a smaller epsilon, log kernels would lose all their digits
 BYTES_PER_ENTRY = 200  # of the support, at the peak
 FAINT = 1e-18  # of the mass: an entry below it is left out of the contraction and the result
 
 
 @dataclass(frozen=True)
-class OnSample:
-    """The refiner of `sampling="fixed"` and `"full"`. A start's key names its sample."""
+class PaperRoute:
+    """For `sampling="fixed"` and `"full"`. Each restart draws its own sample, and `init` joins the first."""
 
-    backend: Backend
-    problem: Problem
+    search: Search
 
-    def run(self, queue: Sequence[Starts]) -> Iterator[Runs]:
-        backend, problem, settings = self.backend, self.problem, self.problem.settings
+    def run(self) -> None:
+        backend, problem, settings = self.search.backend, self.search.problem, self.search.problem.settings
+        if settings.samples_per_node is not None and settings.sampling == "full":
+            warn('samples_per_node is ignored for a pair solved on all its entries; sampling="fixed" uses it')
         entries = np.minimum(sample_sizes(problem), problem.x.sizes * problem.y.sizes)
         memory.require(
             BYTES_PER_ENTRY * float(entries.sum()),
@@ -41,14 +54,13 @@ class OnSample:
             f"sampling={settings.sampling!r} on {entries.sum():,.0f} entries",
             'use sampling="adaptive", or sampling="fixed" with fewer samples_per_node',
         )
-        for starts in queue:
-            pairs, draw = starts.table["pair"], int(starts.table["key"][0])
+        for turn, pairs in chain([(0, np.arange(len(problem)))], self.search.restarts()):
             some = problem.take(pairs)
-            found = list(_run(backend, some, draw, starts.seeds.plan(some) if starts.entries else None))
+            found = list(_run(backend, some, turn, None if turn else self.search.init))
             for solution in found:  # a value takes as long as a step, and a lone run needs none
                 compared = settings.restarts or len(found) > 1
                 value = objective(backend, some, solution).cpu().numpy() if compared else np.zeros(len(pairs))
-                yield Runs.of(problem, pairs, solution, value)
+                self.search.standings.admit(Runs.of(problem, pairs, solution, value))
 
 
 @dataclass
@@ -78,11 +90,11 @@ def _run(backend: Backend, problem: Problem, run: int, init: Plan | None) -> Ite
         if settings.fused
         else None
     )
-    tol = tuning.PAPER_TOL if settings.tol is None else settings.tol
+    tol = TOL if settings.tol is None else settings.tol
     active, iterations = torch.ones_like(state.mass, dtype=torch.bool), torch.zeros_like(state.mass).long()
     shape, epsilon = _exp(state.log_plan), None
 
-    for _ in range(settings.max_iter or tuning.PAPER_ITERATIONS):
+    for _ in range(settings.max_iter or ITERATIONS):
         cost = problem.alpha * backend.contract(problem, support, support.weighted(shape), active)
         problem.loss.check(cost)
         if features is not None:  # half the gradient has M / 2
@@ -123,9 +135,7 @@ def _run(backend: Backend, problem: Problem, run: int, init: Plan | None) -> Ite
         return
     yield (reached := solution(shape, state.mass))
     # A large rho multiplies what Sinkhorn left undone, and columns that meet their weights may cost less.
-    stiff = (
-        problem.marginals.rho[0 if problem.marginals.hard[1] else 1] * state.slack**2 > tuning.STIFF * epsilon
-    )
+    stiff = problem.marginals.rho[0 if problem.marginals.hard[1] else 1] * state.slack**2 > STIFF * epsilon
     if bool(stiff.any()):
         exact, plan = _with_exact_columns(backend, problem, support, state.log_plan, tol), reached.plan
         exact, plan = exact.where(stiff[problem.pair_of(exact)]), plan.where(~stiff[problem.pair_of(plan)])
@@ -137,7 +147,7 @@ def _settled(
 ) -> Tensor:
     """The shape, scaled at length toward the row sums `rows` and the columns' unit weights."""
     columns = problem.y.unit_weights
-    goal = Scaling(rows, columns, rows.new_ones(len(problem), 2), tuning.FINAL_SWEEPS, min(tol / 10, 1e-7))
+    goal = Scaling(rows, columns, rows.new_ones(len(problem), 2), FINAL_SWEEPS, min(tol / 10, 1e-7))
     f, g, _ = backend.scale(problem, support, log_plan, goal, torch.zeros_like(columns))
     return _exp(log_plan + f[support.rows] + g[support.cols])
 
@@ -165,7 +175,7 @@ def _with_exact_columns(
 
 def _sweeps(tol: float) -> int:
     """More sweeps a step, the more digits are asked for."""
-    return int(tuning.PAPER_SWEEPS * max(1, math.log(max(tol, 1e-12)) / math.log(tuning.PAPER_TOL)) ** 2)
+    return int(SWEEPS * max(1, math.log(max(tol, 1e-12)) / math.log(TOL)) ** 2)
 
 
 def _start(problem: Problem, support: Plan, reference: Tensor, run: int, init: Plan | None) -> _State:
@@ -190,7 +200,7 @@ def _epsilon(problem: Problem, pair: Tensor, cost: Tensor, shape: Tensor, mass: 
     settings = problem.settings
     if settings.epsilon is not None:
         given = settings.epsilon / (torch.ones_like(mass) if problem.marginals.free_mass else mass)
-        return torch.maximum(given, tuning.FINEST * segment_max(cost.abs(), pair, len(problem)))
+        return torch.maximum(given, FINEST * segment_max(cost.abs(), pair, len(problem)))
     even = (
         normalised(problem.x.unit_weights.new_ones(len(pair)), pair, len(problem))
         if settings.init is not None
@@ -198,7 +208,7 @@ def _epsilon(problem: Problem, pair: Tensor, cost: Tensor, shape: Tensor, mass: 
     )
     mean = segment_sum(cost * even, pair, len(problem))
     deviation = segment_sum((cost - mean[pair]).square() * even, pair, len(problem)).sqrt()
-    share = tuning.PROXIMAL_EPSILON if settings.regularizer == "proximal" else tuning.ENTROPIC_EPSILON
+    share = EPSILON[settings.regularizer]
     size = torch.maximum(deviation, 0.05 * mean.abs())
     return share * torch.where(size > 0, size, 1)
 
@@ -229,5 +239,5 @@ def _next_mass(
     return (
         (mass * (-slope / (sum(rho) + epsilon)).exp())
         .sqrt()
-        .clamp(min=tuning.SMALLEST_MASS * typical, max=1e9 * typical)
+        .clamp(min=SMALLEST_MASS * typical, max=1e9 * typical)
     )

@@ -22,9 +22,15 @@ from ...core.segments import (
     segment_max,
     segment_sum,
 )
-from ...core.tuning import LIKELY, PILOT, SAMPLES_PER_NODE, SHRINKAGE
+from ...core.tuning import SAMPLES_PER_NODE
 from ...kernels import Backend
 from ...problem import Axis, Plan, Problem, Support
+
+# Tuning
+SHRINKAGE = 0.05  # of the sampling probabilities toward uniform, so that no pair is impossible
+PILOT = 4  # the oversampling of the rank-one proposal that the kernel-weighted sample is drawn from
+
+LIKELY = 0.75  # above this probability a pair is tried by itself; the Poisson process covers the rest
 
 
 def sample_sizes(problem: Problem) -> np.ndarray:

@@ -1,85 +1,137 @@
-"""The fused dense solver: whole starts, compiled. A small one takes one thread, a large one all."""
+"""The fused dense solver: whole searches, compiled. A small pair takes one thread, a large one all."""
 
 from __future__ import annotations
 
+import threading
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....core.tuning import ROOM_PER_NODE, SMALL, Schedule
 from ....problem import Axis, Problem
 from ...expansion import Expansion
 from ...runs import Blocks, Runs, Starts
+from ...table import Schedule, Table
 from ..threads import run_ranges, run_team, thread_count
-from . import entry, pair, passes
+from .pair import BLOCKED_FROM
+from .stages import lay_out, run_jobs
+from .state import (
+    BLOCKS,
+    EUCLIDEAN,
+    GIVEN,
+    JOB,
+    NO_FEATURES,
+    SQEUCLIDEAN,
+    TOTALS,
+    Call,
+    Packed,
+    Work,
+    new_work,
+)
 
-GRAIN = 20_000  # m * n over starts that is worth starting a thread for
-PIECE = 40_000  # the same, that a thread takes at a time
-LONG = 1_500_000  # the same, from which a solve can take seconds, and so must hear Ctrl-C
-
-
-def _inputs(axis: Axis, factors: Tensor, own: Tensor | None, features: Tensor | None) -> tuple[Any, ...]:
-    """As bytes with the size of an item, so that the solver compiles once."""
-    tensors = factors, own, axis.packed.weights, features
-    raw = [t is not None and (t.numpy(force=True).ravel().view(np.uint8), t.element_size()) for t in tensors]
-    return tuple(part or raw[0] for part in raw)
-
-
-def _terms(problem: Problem, expansion: Expansion) -> pair.Terms:
-    features = problem.x.packed.features
-    kind = pair.SQEUCLIDEAN if problem.squared_features else pair.EUCLIDEAN
-    if features is None:
-        kind = pair.NO_FEATURES if problem.cost is None else pair.GIVEN
-    width, least = 0 if features is None else features.shape[1], 0.0 if problem.loss.divergence else -np.inf
-    structure = len(expansion.x), expansion.own is None, float(problem.alpha), least
-    return pair.Terms(*structure, kind, width, *problem.marginals.rho, problem.marginals.mass)
+GRAIN = 20_000  # m * n over starts that is worth waking a thread for, and that it takes at a time
+LONG = 1_500_000  # the same, from which a call can take seconds, and so must hear Ctrl-C
+OVERHEAD = 100  # what a start costs besides, in the same units
+_local = threading.local()
 
 
-def _entries(count: int) -> tuple[Any, Any, Any]:
-    return np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+def search(problem: Problem, expansion: Expansion, table: Table, schedule: Schedule) -> Runs:
+    """The best run of each pair."""
+    jobs = np.zeros(len(problem), JOB)
+    jobs["pair"], jobs["floor"], jobs["scale"] = np.arange(len(jobs)), table.floor, table.scale
+    if len(table.given.table):
+        cuts = table.given.table["pair"].searchsorted(np.arange(len(jobs) + 1))
+        jobs["first"], jobs["last"] = cuts[:-1], cuts[1:]
+    starts = len(table.given.table) + np.add.reduce(
+        np.minimum(table.effort["most"], table.effort["patience"]), None
+    )
+    stages = {
+        "recipes": table.recipes,
+        "stages": table.stages,
+        "effort": table.effort,
+        "stage_count": len(table.stages),
+    }
+    return _run(problem, expansion, schedule, jobs, table.given, stages, float(starts) / len(jobs))
 
 
 def run_starts(problem: Problem, expansion: Expansion, starts: Starts, schedule: Schedule) -> Runs:
-    x, y, table, terms = problem.x, problem.y, starts.table, _terms(problem, expansion)
-    places = [(s.sizes, s.packed.starts[s.spaces], s.packed.matrix_starts[s.spaces]) for s in (x, y)]
-    pairs = np.array([*places[0], *places[1], problem.cost_starts[:-1], expansion.inexact]).T.copy()
-    m, n, longest = x.sizes[table["pair"]], y.sizes[table["pair"]], int(table["size"].max())
-    lengths = np.array([m, n, ROOM_PER_NODE * (m + n) + table["size"]])
-    ends, runs = lengths.cumsum(1), np.zeros((len(table), entry.RUN_COLUMNS), np.int64)
-    runs[:, : entry.SIZE] = (ends - lengths).T
-    values, out = np.empty((len(table), 2)), _entries(ends[2, -1])
-    potentials, own = (np.empty(ends[0, -1]), np.empty(ends[1, -1])), expansion.own or (None, None)
-    inputs = (
-        _inputs(x, expansion.x, own[0], x.packed.features if problem.cost is None else problem.cost),
-        _inputs(y, expansion.y, own[1], y.packed.features),
+    """Every start is a search of its own."""
+    jobs, places = np.zeros(len(starts.table), JOB), np.arange(len(starts.table))
+    jobs["pair"], jobs["first"], jobs["last"] = starts.table["pair"], places, places + 1
+    return _run(problem, expansion, schedule, jobs, starts, {}, 1)
+
+
+def _packed(axis: Axis, factors: Tensor, own: Tensor | None, features: Tensor | None) -> Packed:
+    packed, double = axis.packed, factors.dtype == torch.float64
+    given: dict[str, Any] = {"doubles" if double else "singles": factors, "weights": packed.host_weights}
+    given.update({name: t.double() for name, t in (("own", own), ("features", features)) if t is not None})
+    places = {"spaces": axis.spaces, "nodes": packed.starts, "entries": packed.matrix_starts}
+    return Packed(double=double, stride=factors.shape[1], **given, **places)
+
+
+def _workspace(*needed: int) -> Work:
+    """`new_work` for one thread, which keeps a small one: laying it out takes as long as a tiny solve."""
+    held, work = getattr(_local, "work", ((0,) * len(needed), None))
+    if any(map(int.__gt__, needed, held)):
+        m, n, rank, width, arcs = needed
+        work = new_work(m, n, rank, width, arcs, 1)
+        if rank * max(m, n) ** 2 <= 2 * BLOCKED_FROM:
+            _local.work = needed, work
+    return cast(Work, work)
+
+
+def _run(
+    problem: Problem,
+    expansion: Expansion,
+    schedule: Schedule,
+    jobs: Any,
+    given: Starts,
+    stages: dict[str, Any],
+    starts_each: float,
+) -> Runs:
+    x, y, marginals, features = problem.x, problem.y, problem.marginals, problem.x.packed.features
+    own, stop, totals = expansion.own or (None, None), np.zeros(1, np.int64), np.zeros(1, TOTALS)
+    kind, seeds = SQEUCLIDEAN if problem.squared_features else EUCLIDEAN, given.entries or ()
+    rank, width = expansion.x.shape[0], 0 if features is None else features.shape[1]
+    call = Call(
+        x=_packed(x, expansion.x, own[0], features if problem.cost is None else problem.cost),
+        y=_packed(y, expansion.y, own[1], y.packed.features),
+        rank=rank,
+        squares=expansion.own is None,
+        weights=expansion.weight,
+        inexact=expansion.inexact.view(np.uint8),
+        alpha=problem.alpha,
+        least=0.0 if problem.loss.divergence else -np.inf,
+        feature_kind=kind if width else NO_FEATURES if problem.cost is None else GIVEN,
+        width=width,
+        rho_x=marginals.rho[0],
+        rho_y=marginals.rho[1],
+        mass=marginals.mass,
+        jobs=jobs,
+        stop=stop,
+        **({} if problem.cost is None else {"costs": problem.cost_starts}),
+        **({"given": given.table} if len(given.table) else {}),
+        **dict(zip(("seed_rows", "seed_cols", "seed_mass"), seeds)),
+        **stages,
+        **schedule._asdict(),
     )
-    seeds = tuple(t.contiguous().numpy() for t in starts.entries) if starts.entries else out
-    fixed = pairs, expansion.weight, inputs, terms, schedule, seeds, longest, out, potentials
-    height, width, work = int(m.max()), int(n.max()), int(m @ n)
-
-    def arena(threads: int) -> tuple[Any, Any]:
-        size = pair.arena_bytes(height, width, terms, ROOM_PER_NODE * (height + width) + longest, threads)
-        return np.empty(size // 8, np.int64), np.zeros(passes.SIGNAL_SLOTS, np.int64)
-
-    def alone(first: int, last: int) -> None:
-        entry.run_starts(table[first:last], runs[first:last], values[first:last], *fixed, *arena(1), 0, 1)
-
-    if len(problem) == 1 and max(height, width) > SMALL:
-        threads = min(thread_count(height * width, 2 * GRAIN), pair.BLOCKS)
-        shared = arena(threads)
-        run_team(
-            threads,
-            lambda rank: entry.run_starts(table, runs, values, *fixed, *shared, rank, threads),
-            partial(shared[1].put, passes.STOP, 1) if work > LONG else None,
-        )
+    lay_out(call, len(jobs), totals)
+    height, breadth, arcs, area, rows, cols, entries = totals.item()
+    index, numbers = np.empty((2, entries), np.int64), np.empty(entries + rows + cols)
+    out = index[0], index[1], numbers[:entries], numbers[entries : entries + rows], numbers[entries + rows :]
+    shape, work = (height, breadth, rank, width, arcs), (area + OVERHEAD * len(jobs)) * starts_each
+    halt = partial(stop.put, 0, 1) if work > LONG else None
+    if len(problem) == 1 and height * breadth > BLOCKED_FROM:
+        shared = new_work(*shape, threads := min(thread_count(height * breadth, 2 * GRAIN), BLOCKS))
+        run_team(threads, partial(run_jobs, shared, call, *out, 0, len(jobs)), halt)
     else:
-        threads = thread_count(work, GRAIN)
-        piece = min(PIECE, work // 8) if threads > 1 else PIECE
-        run_ranges(threads, len(table), max(1, len(table) * piece // work), alone)
-
-    begin, size, steps, converged = runs.T[entry.BEGIN :]
-    plans, (u, v) = Blocks(begin, size, *map(torch.from_numpy, out)), map(torch.from_numpy, potentials)
-    return Runs(table["pair"], values[:, 0], values[:, 1], steps, converged > 0, plans, (u, v))
+        threads = thread_count(work, GRAIN) if len(jobs) > 1 else 1
+        piece = max(1, int(len(jobs) * min(2 * GRAIN / work, 1 / (8 * threads - 7))))
+        run_ranges(
+            threads, len(jobs), piece, lambda *some: run_jobs(_workspace(*shape), call, *out, *some, 0), halt
+        )
+    *plans, f, g = map(torch.from_numpy, out)
+    figures = jobs["value"], jobs["resolution"], jobs["steps"], jobs["converged"] > 0
+    return Runs(jobs["pair"], *figures, Blocks(jobs["begin"], jobs["length"], *plans), (f, g))

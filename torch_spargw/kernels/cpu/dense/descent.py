@@ -1,210 +1,120 @@
-"""The finish: conditional-gradient steps with exact transport, which leave no entropic blur."""
+"""The finish of a start: Frank-Wolfe steps with exact transport, which leave no entropic blur."""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
-from ....core.tuning import ASSIGNMENT_PATIENCE, DENSE_PATIENCE, RESOLUTION, SMALL, Schedule
-from ..flow import NEGLIGIBLE, clear, collect
+from ....core.tuning import RESOLUTION
 from ..jit import inner
-from ..pointers import Ptr, at, padded
-from ..simd import LANES, load, store
+from ..pointers import Doubles, Floats
+from ..simd import LANES, load, padded, store
+from ..transport.solve import solve_transport
+from ..transport.state import Arcs, append
 from . import passes
-from .forest import loosen
-from .marginals import settle, softness, widen, worth
-from .opening import assemble, mirror_step, product_plan, reset_potentials
-from .pair import Pair, contract, own_terms, scatter
-from .passes import Plan, together
-from .simplex import fell, plant, simplex, standing
-from .transport import Costs, dense_transport
-
-
-class Iterate(NamedTuple):
-    """The current plan, at unit mass, with what is linear in it (its product is `Work.kept`)."""
-
-    plan: Plan
-    marginal_x: Ptr
-    marginal_y: Ptr
-    term_x: Ptr
-    term_y: Ptr
+from .marginals import worth
+from .opening import assemble
+from .pair import contract, own_terms
+from .state import Work
 
 
 @inner
-def _linearise(pair: Pair, count: int, soft: bool) -> None:
-    """w.product, and the sides' marginals and terms, for w.vertex."""
-    w, plan = pair.work, pair.work.vertex
+def _linearise(w: Work, soft: bool) -> None:
+    """w.product, and the sides' marginals and terms, for the vertex."""
+    vertex = w.linear.plan
     if soft:
-        for side, nodes in ((w.x, plan.rows), (w.y, plan.cols)):
+        for side, nodes in ((w.x, vertex.rows), (w.y, vertex.cols)):
             for i in range(side.size):
                 side.marginal[i] = 0.0
-            for e in range(count):
-                side.marginal[nodes[e]] += plan.mass[e]
-        own_terms(pair)
-    if not pair.gaps:
-        scatter(w, count)
-    contract(pair, count if pair.gaps else 0)
+            for e in range(vertex.count):
+                side.marginal[nodes[e]] += vertex.mass[e]
+        own_terms(w)
+    contract(w, passes.GAPS if w.gaps else passes.SCATTER, False)
 
 
 @inner
-def _dot(matrix: Ptr, width: int, plan: Plan, count: int) -> float:
+def _dot(matrix: Floats, width: int, plan: Arcs) -> float:
     result = 0.0
-    for e in range(count):
+    for e in range(plan.count):
         result += matrix[plan.rows[e] * width + plan.cols[e]] * plan.mass[e]
     return result
 
 
 @inner
-def _energy(pair: Pair, product: Ptr, term_x: Ptr, term_y: Ptr, plan: Plan, count: int) -> float:
-    """The structure term between `plan` and the plan that the other arguments came from."""
-    result = _dot(product, padded(pair.work.y.size), plan, count)
-    if pair.gaps:
-        return pair.gaps * result
-    result *= -pair.slope
-    for e in range(count):
-        result += (term_x[plan.rows[e]] + term_y[plan.cols[e]]) * plan.mass[e]
+def _structure(w: Work, product: Floats, term_x: Doubles, term_y: Doubles) -> float:
+    """The structure term between the vertex and the plan that the arguments came from."""
+    vertex = w.linear.plan
+    result = _dot(product, padded(w.y.size), vertex) * (w.gaps if w.gaps else -w.slope)
+    for e in range(0 if w.gaps else vertex.count):
+        result += (term_x[vertex.rows[e]] + term_y[vertex.cols[e]]) * vertex.mass[e]
     return result
 
 
 @inner
-def _blend(pair: Pair, now: Iterate, count: int, entries: int, share: float) -> int:
-    """Move the iterate `share` of the way to w.vertex, which is linearised. Returns its entry count."""
-    w, width, plan = pair.work, padded(pair.work.y.size), now.plan
-    target, whole = w.vertex, share == 1
-    for k in range(0, w.x.size * width, LANES):
-        new = load(w.product, k)
-        store(w.kept, k, new if whole else new * share + load(w.kept, k) * (1 - share))
-    for old, values, size in (
-        (now.marginal_x, w.x.marginal, w.x.size),
-        (now.marginal_y, w.y.marginal, w.y.size),
-        (now.term_x, w.x.term, w.x.size),
-        (now.term_y, w.y.term, w.y.size),
-    ):
-        for i in range(size):
-            old[i] = values[i] if whole else old[i] + share * (values[i] - old[i])
+def _blend(w: Work, share: float) -> None:
+    """Move the iterate `share` of the way to the vertex, which is linearised."""
+    width, plan, vertex, whole = padded(w.y.size), w.iterate, w.linear.plan, share == 1
     if whole:
-        for e in range(entries):
-            plan.rows[e], plan.cols[e], plan.mass[e] = target.rows[e], target.cols[e], target.mass[e]
-        return entries
-    scatter(w, 0)
-    for e in range(count):
-        plan.mass[e] *= 1 - share
-        w.plan[plan.rows[e] * width + plan.cols[e]] = e + 1
-    for e in range(entries):
-        place = int(w.plan[target.rows[e] * width + target.cols[e]]) - 1
-        if place < 0:
-            place, count = count, count + 1
-            plan.rows[place], plan.cols[place], plan.mass[place] = target.rows[e], target.cols[e], 0.0
-        plan.mass[place] += share * target.mass[e]
-    return count
-
-
-@inner
-def _relax(pair: Pair, schedule: Schedule) -> None:
-    """Set the prices, and any soft marginals, to those of the linear problem of w.cost."""
-    w, (rho_x, rho_y) = pair.work, softness(pair)
-    step = 0.5 / max(math.sqrt(together(w, passes.SPREAD)), 1e-3 * pair.spread, 1e-7)
-    reset_potentials(w, True)
-    product_plan(w, 0.0, 0)
-    for done in range(2 * schedule.relax_steps):
-        mirror_step(w, step, schedule.sweeps, rho_x, rho_y, 0.0)
-        step *= 1.5 if done < schedule.relax_steps else 1.0
-    settle(w, rho_x, rho_y)
-    for j in range(w.y.size):
-        pair.price[j] = w.y.potential[j]
-
-
-@inner
-def _transport(pair: Pair, cost: Ptr, a: Ptr, b: Ptr, m: int, n: int) -> int:
-    """Shortest paths are fastest while they are short, as in an assignment.
-
-    Otherwise the simplex takes over, and goes on from its last tree for as long as the marginals stay.
-    """
-    out, top, size, assignment = pair.work.vertex, pair.price[0], 0.0, m == n
-    for j in range(n):
-        top = max(top, pair.price[j])
-        assignment = assignment and a[j] == b[j] == a[0]
-    for j in range(n):
-        pair.price[j] -= top
-        size = max(size, abs(cost[j] - cost[0]), -pair.price[j])
-    costs = Costs(n, cost, pair.price, pair.search, pair.closed, RESOLUTION * size + 1e-20)
-    if not standing(pair.tree, m, n):
-        # The next steps will want its tree.
-        direct = pair.mass > 0 or (max(m, n) <= SMALL and min(softness(pair)) == np.inf)
-        patience = ASSIGNMENT_PATIENCE if assignment else 0.0 if direct else DENSE_PATIENCE
-        clear(pair.flow, a, b, m, n)
-        if dense_transport(pair.flow, costs, m, patience * (m + n)):
-            return collect(pair.flow, m, n, out.rows, out.cols, out.mass)
-        plant(pair.tree, a, b, m, n)
-    return simplex(pair.tree, costs, m, out, pair.mass > 0)
-
-
-@inner
-def next_vertex(pair: Pair) -> int:
-    """Solve the transport problem of w.cost and the sides' marginals, or the partial one, into w.vertex."""
-    w, m, n, out, kept = pair.work, pair.work.x.size, pair.work.y.size, pair.work.vertex, 0
-    if not pair.mass:
-        return _transport(pair, w.cost, w.x.marginal, w.y.marginal, m, n)
-    widen(pair)
-    for e in range(_transport(pair, pair.wider, pair.limits, at(pair.limits, m + 1), m + 1, n + 1)):
-        out.rows[kept], out.cols[kept], out.mass[kept] = out.rows[e], out.cols[e], out.mass[e]
-        kept += out.rows[e] < m and out.cols[e] < n and out.mass[e] > NEGLIGIBLE
-    return kept
-
-
-@inner
-def descend(
-    pair: Pair, now: Iterate, count: int, room: int, schedule: Schedule
-) -> tuple[int, float, float, int, bool]:
-    """Descend from w.vertex. Returns the entry count, mass, objective, steps, and whether it converged."""
-    w, width, features, (rho_x, rho_y) = pair.work, padded(pair.work.y.size), pair.features, softness(pair)
-    soft, near = min(rho_x, rho_y) < np.inf, (now.marginal_x, now.marginal_y)
-    structure, penalised = pair.gaps if pair.gaps else -pair.slope, soft and not pair.mass
-    _linearise(pair, count, soft)
-    count = _blend(pair, now, 0, count, 1.0)
-    quadratic = _energy(pair, w.kept, now.term_x, now.term_y, now.plan, count)
-    linear = 2 * features * _dot(w.feature_cost, width, now.plan, count) if features else 0.0
-    mass, value = worth(pair, quadratic, linear, near, 0.0)
-    for done in range(schedule.max_iter):
-        for side, term in ((w.x, now.term_x), (w.y, now.term_y)):
+        w.kept, w.product, plan.count = w.product, w.kept, 0
+    for k in range(0, 0 if whole else w.x.size * width, LANES):
+        store(w.kept, k, load(w.product, k) * share + load(w.kept, k) * (1 - share))
+    for side in (w.x, w.y):
+        for old, new in ((side.kept_marginal, side.marginal), (side.kept_term, side.term)):
             for i in range(side.size):
-                side.term[i] = term[i]
-        assemble(w, structure, features / mass, soft and not pair.gaps, True)
-        if penalised:
-            _relax(pair, schedule)
-            fell(pair.tree, w.x.size, w.y.size)
-        entries = next_vertex(pair)
-        if penalised:
-            entries = loosen(w, pair.forest, entries, rho_x, rho_y, schedule.tol * abs(value) / mass**2)
-        if not entries:  # the scalings overflowed
-            return count, mass, value, done + 1, False
-        _linearise(pair, entries, soft)
-        cross = _energy(pair, w.kept, now.term_x, now.term_y, w.vertex, entries)
-        far = _energy(pair, w.product, w.x.term, w.y.term, w.vertex, entries)
-        far_linear = 2 * features * _dot(w.feature_cost, width, w.vertex, entries) if features else 0.0
+                old[i] = new[i] if whole else old[i] + share * (new[i] - old[i])
+    places = w.plan  # of the iterate's entries, from 1
+    for e in range(vertex.count):
+        places[vertex.rows[e] * width + vertex.cols[e]] = 0
+    for e in range(plan.count):
+        plan.mass[e] *= 1 - share
+        places[plan.rows[e] * width + plan.cols[e]] = e + 1
+    for e in range(vertex.count):
+        k = vertex.rows[e] * width + vertex.cols[e]
+        if not places[k]:
+            append(plan, vertex.rows[e], vertex.cols[e], 0.0)
+            places[k] = plan.count
+        plan.mass[int(places[k]) - 1] += share * vertex.mass[e]
 
-        # The exact minimum of the parabola, the far end and, where KL bends it, a few halvings.
-        curvature = quadratic - 2 * cross + far
-        descent = 2 * (quadratic - cross) + (linear - far_linear) / mass
-        best, trial = (0.0, quadratic, linear, mass, value), 1.0
-        for attempt in range(8 if penalised else 2):
-            if attempt == 1:
-                trial = min(max(descent / (2 * curvature), 0.0), 1.0) if curvature > 0 else 1.0
-            elif attempt:
-                trial *= 0.5
-            if trial < 1 and count + entries > room:
-                break
-            q = quadratic + trial * (2 * (cross - quadratic) + trial * curvature)
-            c = linear + trial * (far_linear - linear)
-            new_mass, new_value = worth(pair, q, c, near, trial)
-            if new_value < best[4] - RESOLUTION * pair.spread * mass * mass:
-                best = (trial, q, c, new_mass, new_value)
-        gain = value - best[4]
-        share, quadratic, linear, mass, value = best
+
+@inner
+def descend(w: Work, placing: bool) -> None:
+    """From the vertex. Step 0 goes all the way there, and so does step 1 from anchors that need `placing`."""
+    t, width, tol = w.linear, padded(w.y.size), w.call.tol
+    soft = min(t.rho_x, t.rho_y) < np.inf
+    for done in range(w.call.max_iter + 1 + placing):
+        w.steps, w.converged = done, 0
+        if done:
+            assemble(w, w.gaps if w.gaps else -w.slope, w.features / w.total, soft and not w.gaps, True)
+            if passes.stopped(w) and done > placing:
+                return
+            solve_transport(t, tol * abs(w.value) / (w.total * w.total), False)
+            if not t.plan.count:  # the cost overflowed
+                return
+        _linearise(w, soft)
+        far = _structure(w, w.product, w.x.term, w.y.term)
+        far_features = 2 * w.features * _dot(w.feature_cost, width, t.plan) if w.features else 0.0
+        if done <= placing:
+            _blend(w, 1.0)
+            w.quadratic, w.feature_term = far, far_features
+            w.total, w.value = worth(w, far, far_features, 0.0)
+            continue
+
+        # The far end, the exact minimum of the parabola and, where KL bends it, a few halvings.
+        near, features, before, mass = w.quadratic, w.feature_term, w.value, w.total
+        cross = _structure(w, w.kept, w.x.kept_term, w.y.kept_term)
+        fits = w.iterate.count + t.plan.count <= w.room
+        curvature, descent = near - 2 * cross + far, 2 * (near - cross) + (features - far_features) / mass
+        share, trial = 0.0, 1.0
+        for attempt in range(1 if not fits else 8 if soft and not w.mass else 2):
+            if attempt:
+                lowest = min(max(descent / (2 * curvature), 0.0), 1.0) if curvature > 0 else 1.0
+                trial = lowest if attempt == 1 else trial / 2
+            quadratic = near + trial * (2 * (cross - near) + trial * curvature)
+            linear = features + trial * (far_features - features)
+            total, value = worth(w, quadratic, linear, trial)
+            if value < w.value - RESOLUTION * w.spread * mass * mass:
+                share, w.quadratic, w.feature_term, w.total, w.value = trial, quadratic, linear, total, value
         if share:
-            count = _blend(pair, now, count, entries, share)
-        if gain <= schedule.tol * abs(value) or passes.stopped(w):
-            return count, mass, value, done + 1, count + entries <= room or descent <= 0
-    return count, mass, value, schedule.max_iter, False
+            _blend(w, share)
+        if before - w.value <= tol * abs(w.value):
+            w.converged = fits or descent <= 0
+            return

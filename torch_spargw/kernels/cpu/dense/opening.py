@@ -1,144 +1,178 @@
-"""The annealed opening: mirror descent from a diffuse plan, at unit mass."""
+"""The opening of a start: mirror descent from a diffuse plan, at unit mass."""
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 import numpy as np
 
-from ....core.tuning import Schedule
+from ...table import KEY_BITS, uniform
 from ..jit import inner
-from ..pointers import padded
-from ..simd import LANES, load, store
+from ..pointers import at
+from ..simd import (
+    LANES,
+    first_lane,
+    lanes_below,
+    least,
+    load,
+    log,
+    maximum,
+    minimum,
+    padded,
+    splat,
+    store,
+    total,
+    where_less,
+)
+from ..transport.state import FAR, append
 from . import passes
-from .marginals import cap, settle, softness
-from .pair import Pair, contract, own_terms, scatter
-from .passes import Work, together
+from .marginals import cap
+from .pair import contract, own_terms
+from .passes import TINY, scaling_for, together
+from .state import Side, Work
+
+inner(uniform)
 
 
 @inner
-def _uniform(key: int) -> np.float32:
-    """A hash of `key` into [0, 1): the SplitMix64 finaliser."""
-    z = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.float32(np.int32(z >> np.uint64(40))) / np.float32(2**24)
-
-
-@inner
-def product_plan(w: Work, noise: float, key: int) -> None:
+def _product_plan(w: Work, noise: float, key: int) -> None:
     width = padded(w.y.size)
     for i in range(w.x.size):
         w.x.scaling[i] = 1.0
         for j in range(width):
-            jitter = np.float32(noise) * (2 * _uniform(key + i * width + j) - 1)
-            w.plan[i * width + j] = w.x.floored[i] * w.y.floored[j] * (1 + jitter)
-    for j in range(width):
-        w.y.scaling[j] = 1.0
-
-
-@inner
-def reset_potentials(w: Work, means: bool) -> None:
-    """Zero, or the cost's column means; the padding is priced out."""
-    for j in range(padded(w.y.size)):
-        w.y.potential[j] = -1e30 if j >= w.y.size else w.partial[j] if means else 0.0
+            jitter = np.float32(noise) * (np.float32(2) * uniform(key + i * width + j) - np.float32(1))
+            w.plan[i * width + j] = w.x.floored[i] * w.y.floored[j] * (np.float32(1) + jitter)
+    for j in range(0, width, LANES):
+        store(w.y.scaling, j, 1.0)
 
 
 @inner
 def assemble(w: Work, structure: float, features: float, terms: bool, kept: bool) -> None:
-    """w.cost from w.product or w.kept, the feature cost and, where marginals can move, the own terms."""
+    """The cost, from w.product or w.kept, the feature cost and, where marginals can move, the own terms."""
     for side in (w.x, w.y):
-        for i in range(side.size):
-            side.shift[i] = side.term[i] - side.term[0] if terms else 0.0
-    w.arguments[passes.STRUCTURE], w.arguments[passes.FEATURES] = structure, features
-    w.arguments[passes.KEPT] = kept
+        term = side.kept_term if kept else side.term
+        for i in range(side.size if w.linear.rho_x < np.inf or w.linear.rho_y < np.inf else 0):
+            side.shift[i] = term[i] - term[0] if terms else 0.0
+    w.structure, w.feature_weight, w.from_kept = structure, features, kept
     together(w, passes.ASSEMBLE)
 
 
 @inner
-def mirror_step(w: Work, step: float, sweeps: int, rho_x: float, rho_y: float, partial: float) -> float:
+def _spread(w: Work, first: bool) -> float:
+    """The cost's deviation without its row and column means. At `first`, those are the potentials."""
+    y, mean = w.y, splat(w.partial, 0.0)
+    for j in range(0, padded(y.size), LANES):
+        mean += load(w.partial, j) * load(y.floored, j)
+    for j in range(0, padded(y.size), LANES):
+        store(y.means, j, load(w.partial, j) - total(mean))
+        if first:
+            store(y.potential, j, where_less(load(y.floored, j), TINY, -FAR, load(w.partial, j)))
+    return np.sqrt(together(w, passes.SPREAD))  # type: ignore[no-any-return]
+
+
+@inner
+def _lower(side: Side) -> None:
+    """Takes a constant off the potentials, so that the least is 0."""
+    lowest = splat(side.potential, FAR)
+    for k in range(0, padded(side.size), LANES):
+        lowest = minimum(lowest, where_less(load(side.floored, k), TINY, FAR, load(side.potential, k)))
+    for k in range(0, padded(side.size), LANES):
+        store(side.potential, k, load(side.potential, k) - least(lowest))
+
+
+@inner
+def _mirror_step(w: Work, step: float, rho_x: float, rho_y: float, partial: float) -> float:
     """plan <- Sinkhorn(plan * exp(-step * cost)), for a `partial` mass or 0. Returns how sharp it was."""
-    x, y = w.x, w.y
-    firm_x, firm_y = 1 - 1 / (1 + rho_x * step), 1 - 1 / (1 + rho_y * step)
-    w.arguments[passes.STEP], w.arguments[passes.FIRMNESS] = step, firm_x
+    x, y, width, firmness = w.x, w.y, padded(w.y.size), 1 - 1 / (1 + rho_y * step)
+    w.step, w.firmness = step, 1 - 1 / (1 + rho_x * step)
     sharpness = together(w, passes.UPDATE)
-    low_x, low_y = x.potential[0], y.potential[0]
-    for i in range(x.size):
-        low_x = min(low_x, x.potential[i])
-    for i in range(x.size):
-        x.potential[i] -= low_x
-    for j in range(y.size):
-        y.scaling[j], low_y = 1.0, min(low_y, y.potential[j])
-    for _ in range(sweeps):
-        row_mass = together(w, passes.SWEEP)
+    _lower(x)
+    _lower(y)
+    for j in range(0, width, LANES):
+        store(y.scaling, j, 1.0)
+    for _ in range(w.call.sweeps):
+        row_mass, mass = together(w, passes.SWEEP), splat(w.partial, 0.0)
         if partial:  # the rows' goal depends on all their sums, which that pass has only measured
             for i in range(x.size):
-                x.marginal[i] /= x.scaling[i]
+                x.marginal[i] = np.float64(x.sums[i]) / x.scaling[i]
             cap(x, step, partial)
             together(w, passes.SWEEP)
             for j in range(y.size):
                 y.marginal[j] = w.partial[j]
             cap(y, step, partial)
-        if firm_y == 1:
-            for j in range(y.size):
-                y.scaling[j], y.marginal[j] = y.goal[j] / w.partial[j], y.goal[j]
-        else:
-            mass = 0.0
-            for j in range(y.size):
-                power = firm_y * math.log(y.floored[j] * row_mass / w.partial[j])
-                power -= (1 - firm_y) * step * (y.potential[j] - low_y)
-                y.scaling[j] = math.exp(max(power, -40.0))
-                y.marginal[j] = np.float64(y.scaling[j]) * w.partial[j]
-                mass += y.marginal[j]
-            for j in range(y.size):
-                y.scaling[j] /= mass
-                y.marginal[j] /= mass
-        for i in range(x.size if rho_x < np.inf else 0):
-            x.marginal[i] /= row_mass
-    for j in range(y.size):
-        y.potential[j] += math.log(y.scaling[j] / y.scaling[0]) / step - low_y
+        for j in range(0, width, LANES):
+            mass += scaling_for(
+                y, j, load(w.partial, j) * (1 / row_mass if firmness < 1 else 1.0), firmness, step
+            )
+        for j in range(0, width if firmness < 1 else 0, LANES):
+            store(y.scaling, j, load(y.scaling, j) / (total(mass) * row_mass))
+    for j in range(0, width, LANES):
+        store(y.potential, j, load(y.potential, j) + log(maximum(load(y.scaling, j), TINY)) * (1 / step))
     return sharpness
 
 
 @inner
-def anneal(pair: Pair, start: Any, schedule: Schedule) -> None:
-    """Leave in w.cost and the sides' marginals the linear problem of the opened plan. w.vertex: the seed."""
-    w, width = pair.work, padded(pair.work.y.size)
-    rho_x, rho_y = (np.inf, np.inf) if start.held or pair.mass else softness(pair)
-    moving, partial = min(rho_x, rho_y) < np.inf or pair.mass > 0, 0.0 if start.held else pair.mass
-    features = pair.features / (pair.mass if pair.mass else math.sqrt(w.x.mass * w.y.mass))
-    if start.pull:
-        scatter(w, start.size)
-        contract(pair, 0)
-    product_plan(w, start.noise, start.key << 26)
-    travelled = 0.0
-    for done in range(start.steps):
-        if done >= start.pull:
-            for i in range(w.x.size if done else 0):
-                for j in range(0, width, LANES):
-                    value = load(w.plan, i * width + j) * load(w.y.scaling, j) * w.x.scaling[i]
-                    store(w.plan, i * width + j, value)
-                w.x.scaling[i] = 1.0
-            for j in range(width):
-                w.y.scaling[j] = 1.0
-            contract(pair, 0)
+def _take_marginals(side: Side, soft: bool) -> None:
+    """The last sweep's, made exact: of unit mass, with the lightest nodes at their own weights."""
+    mass = 0.0
+    for i in range(side.size):
+        side.marginal[i] = side.weights[i] * (np.float64(side.sums[i]) * side.inverse[i] if soft else 1.0)
+        mass += side.marginal[i]
+    for i in range(side.size if soft else 0):
+        side.marginal[i] = side.marginal[i] / mass if 0 < mass < np.inf else side.weights[i]
+
+
+@inner
+def _hand_over(w: Work) -> None:
+    """The linear problem gets the plan's potentials and marginals, and its heavy entries to try first."""
+    x, y, t, width = w.x, w.y, w.linear, padded(w.y.size)
+    potentials = at(t.potential, t.m + t.spare)
+    for j in range(y.size):
+        potentials[j] = y.potential[j] if abs(y.potential[j]) < FAR else 0.0
+    for v in range(0 if t.spare else t.m + t.n):
+        t.marginal[v] = x.marginal[v] if v < t.m else y.marginal[v - t.m]
+    t.plan.count = 0
+    for high, low in ((np.inf, 0.4), (0.4, 0.2)):
+        for i in range(x.size):
+            for j in range(0, width, LANES):
+                share = load(w.plan, i * width + j) * load(y.scaling, j) * x.scaling[i]
+                share = share * maximum(load(y.inverse, j), x.inverse[i])
+                lanes = lanes_below(share, high) & ~lanes_below(share, low)
+                while lanes and t.plan.count < w.room:
+                    append(t.plan, i, j + first_lane(lanes), 0.0)
+                    lanes &= lanes - 1
+
+
+@inner
+def open_start(w: Work, steps: int, pull: int, held: bool, noise: float, key: int) -> None:
+    """Leaves the opened plan's linear problem. Before, that problem's plan is the seed."""
+    call, soft = w.call, not (held or w.mass)
+    rho_x, rho_y = w.linear.rho_x if soft else np.inf, w.linear.rho_y if soft else np.inf
+    partial, moving = 0.0 if held else w.mass, min(rho_x, rho_y) < np.inf or w.mass > 0
+    features, travelled = w.features / (w.mass if w.mass else np.sqrt(w.x.mass * w.y.mass)), 0.0
+    for side in (w.x, w.y):
+        _take_marginals(side, False)
+        for k in range(0, padded(side.size), LANES):
+            store(side.goal, k, load(side.floored, k))
+    if pull:
+        contract(w, passes.SCATTER, False)
+    _product_plan(w, noise, key << KEY_BITS)
+    for done in range(steps):
+        if done >= pull:
+            contract(w, passes.LEFT, True)
         if moving:
-            own_terms(pair)
-        assemble(w, -pair.slope, features, moving, False)
-        spread = math.sqrt(together(w, passes.SPREAD))
-        if done == 0:
-            reset_potentials(w, True)
-        step = schedule.rate / max(spread, 1e-6 * pair.spread, 1e-12)
-        if schedule.step:
-            step = min(max(schedule.step * pair.unit, 1e-3), 30 * step)
+            own_terms(w)
+        assemble(w, -w.slope, features, moving, False)
+        step = call.rate / max(_spread(w, done == 0), 1e-6 * w.spread, 1e-12)
+        if call.step:
+            step = min(max(call.step * w.unit, 1e-3), 30 * step)
         travelled += step
-        if schedule.entropic:
-            product_plan(w, 0.0, 0)
-        length = travelled if schedule.entropic and not schedule.step else step
-        sharpness = mirror_step(w, length, schedule.sweeps, rho_x, rho_y, partial)
-        if sharpness > schedule.sharp or passes.stopped(w):
+        if call.entropic:
+            _product_plan(w, 0.0, 0)
+        sharpness = _mirror_step(
+            w, travelled if call.entropic and not call.step else step, rho_x, rho_y, partial
+        )
+        if moving:
+            _take_marginals(w.x, rho_x < np.inf or partial > 0)
+            _take_marginals(w.y, rho_y < np.inf or partial > 0)
+        if sharpness > call.sharp or passes.stopped(w):
             break
-    settle(w, rho_x, rho_y)
-    for j in range(w.y.size):
-        pair.price[j] = w.y.potential[j]
+    _hand_over(w)

@@ -1,185 +1,158 @@
-"""One side of a pair for the fused dense solver: float32, padded to whole vectors, of unit size and mass."""
+"""Loading one side of a pair into the fused dense solver."""
 
 from __future__ import annotations
 
-import math
-from typing import Annotated, Any, NamedTuple
-
 import numpy as np
-from numba import types
 
-from ....core.tuning import LIGHTEST, SPARSE_SHARE
+from ....core.tuning import LIGHTEST
 from ..jit import inner
-from ..pointers import Bytes, Doubles, Floats, Ints, Ptr, at, numba_type, padded, pointer_to, recast, take
-from ..simd import LANES, transpose_tile
+from ..pointers import Doubles, Floats, at
+from ..simd import LANES, absolute, least, load, maximum, padded, splat, store, total, transpose
+from .state import MOST_RANK, RANK_ERROR, SPARSE_SHARE, Side, sparse_room
 
-
-class Source(NamedTuple):
-    """An array of the caller's. Its precision is a flag, not a type, so that the solver compiles once."""
-
-    data: Bytes
-    double: int
-
-
-class Operand(NamedTuple):
-    """A square matrix; if `sparse`, also in compressed rows."""
-
-    dense: Floats
-    sparse: int
-    start: Ints
-    index: Ints
-    value: Floats
-
-
-as_operands = pointer_to(Operand)
-Operands = Annotated[Any, types.CPointer(numba_type(Operand))]
-
-
-class Input(NamedTuple):
-    size: int
-    factors: Source  # the first; each further one lies `stride` items on
-    own: Source
-    stride: int
-    weights: Source
-    features: Source  # for a given feature cost, x's is that cost
-
-
-class Side(NamedTuple):
-    size: int
-    given: Input
-    operands: Operands  # (factor - centre) / scale and its transpose, for each factor
-    symmetric: int
-    centres: Doubles
-    mass: float
-    weights: Doubles  # of unit mass
-    floored: Floats  # at least LIGHTEST of the mean, and zero on the padding
-    goal: Floats  # what a sweep scales the side's sums to: `floored`, unless the plan is partial
-    marginal: Doubles  # the plan's, or the one that the next vertex is to have
-    term: Doubles  # the part of the gradient that depends on this side's node alone
-    shift: Floats  # what the cost adds for each node
-    potential: Floats
-    scaling: Floats
+inner(sparse_room)
 
 
 @inner
-def read(source: Source, k: int) -> float:
-    if source.double:
-        return recast(source.data, np.float64)[k]
-    return np.float64(recast(source.data, np.float32)[k])
+def read(side: Side, factor: int, k: int) -> float:
+    """An entry of a factor, as the caller has it."""
+    place = factor * side.given.stride + side.entry + k
+    return side.given.doubles[place] if side.given.double else np.float64(side.given.singles[place])
 
 
 @inner
-def read_row(source: Source, start: int, count: int, out: Ptr) -> None:
-    if source.double:
-        for k in range(count):
-            out[k] = recast(source.data, np.float64)[start + k]
+def _read_row(side: Side, factor: int, i: int, out: Doubles) -> None:
+    given, start = side.given, factor * side.given.stride + side.entry + i * side.size
+    if given.double:
+        for k in range(side.size):
+            out[k] = given.doubles[start + k]
     else:
-        for k in range(count):
-            out[k] = recast(source.data, np.float32)[start + k]
+        for k in range(side.size):
+            out[k] = given.singles[start + k]
 
 
 @inner
-def _operand(arena: Ptr, dense: Ptr, n: int, nonzeros: int) -> Operand:
-    """`nonzeros` is negative for a matrix that is to stay dense."""
-    start = take(arena, n + 1, np.int32)
-    index, value = take(arena, nonzeros + 1, np.int32), take(arena, nonzeros + 1, np.float32)
-    if nonzeros >= 0:
-        count, width = 0, padded(n)
-        for i in range(n):
-            start[i] = count
-            for k in range(n):
-                index[count], value[count] = k * LANES, dense[i * width + k]
-                count += dense[i * width + k] != 0
-        start[n] = count
-    return Operand(dense, int(nonzeros >= 0), start, index, value)
+def slot(side: Side, turn: int) -> int:
+    """Where a matrix is kept. Odd turns are the transposes, of which a symmetric side needs none."""
+    return turn & -2 if side.symmetric else turn
 
 
 @inner
-def zeros(arena: Ptr, count: int) -> Ptr:
-    out = take(arena, count, np.float32)
-    for k in range(count):
-        out[k] = 0.0
-    return out
+def matrix(side: Side, turn: int) -> Floats:
+    return at(side.matrices, slot(side, turn) * padded(side.size) * padded(side.size))
 
 
 @inner
-def measure(arena: Ptr, given: Input, rank: int, row: Ptr) -> tuple[float, Ptr]:
-    """The largest size of an entry; and each factor's mean, standard deviation and count of non-zeros."""
-    n, size, figures = given.size, 0.0, take(arena, 3 * rank, np.float64)
+def measure(side: Side, rank: int, row: Doubles) -> float:
+    """Sets each factor's centre, deviation and count of non-zeros. Returns the largest size of an entry."""
+    n, size = side.size, 0.0
     for r in range(rank):
-        pivot, first, second, nonzeros = read(given.factors, r * given.stride), 0.0, 0.0, 0
+        pivot, first, second, nonzeros = read(side, r, 0), 0.0, 0.0, 0
         for i in range(n):
-            read_row(given.factors, r * given.stride + i * n, n, row)
+            _read_row(side, r, i, row)
             for k in range(n):
                 size, nonzeros = max(size, abs(row[k])), nonzeros + (row[k] != 0)
-                first, second = first + (row[k] - pivot), second + (row[k] - pivot) ** 2
-        first /= n * n
-        figures[3 * r], figures[3 * r + 2] = pivot + first, nonzeros
-        figures[3 * r + 1] = math.sqrt(abs(second / (n * n) - first**2))
-    return size, figures
+                first, second = first + (row[k] - pivot), second + (row[k] - pivot) * (row[k] - pivot)
+        first, sparse = first / (n * n), nonzeros < int(SPARSE_SHARE * n * n)
+        side.centres[r], side.nonzeros[r] = 0.0 if sparse else pivot + first, nonzeros if sparse else -1
+        side.deviations[r] = np.sqrt(abs(second / (n * n) - first * first))
+    return size
 
 
 @inner
-def load_side(arena: Ptr, given: Input, rank: int, figures: Ptr, scale: float) -> Side:
-    n, width, symmetric = given.size, padded(given.size), True
-    operands, centres = as_operands(take(arena, 16 * rank, np.int64)), take(arena, rank, np.float64)
-    row = take(arena, n, np.float64)
+def _compress(side: Side, turn: int) -> None:
+    n, dense, count = side.size, matrix(side, turn), turn * sparse_room(side.size)
+    for i in range(n):
+        side.starts[turn * (n + 1) + i] = count
+        for k in range(n):
+            side.index[count], side.values[count] = k * LANES, dense[i * padded(n) + k]
+            count += dense[i * padded(n) + k] != 0
+    side.starts[turn * (n + 1) + n] = count
+
+
+@inner
+def _approximate(side: Side, r: int) -> int:
+    """Pivoted Gram-Schmidt on a symmetric factor, whose transpose it uses up. Returns the rank, or 0."""
+    n, width, rest, whole = side.size, padded(side.size), at(matrix(side, 2 * r), padded(side.size) ** 2), 0.0
+    columns, rows = at(side.columns, r * width * MOST_RANK), at(side.rows, r * width * MOST_RANK)
+    for k in range(width * MOST_RANK):
+        columns[k] = rows[k] = 0.0
+    for rank in range(min(MOST_RANK, n // 6) + 1):
+        row, last, left, heaviest, pivot = at(rows, max(rank - 1, 0) * width), max(rank - 1, 0), 0.0, 0.0, 0
+        for i in range(n):
+            squares, line = splat(rest, 0.0), at(rest, i * width)
+            for k in range(0, width, LANES):
+                value = load(line, k) - load(row, k) * columns[i * MOST_RANK + last]
+                store(line, k, value)
+                squares += value * value
+            size = total(squares)
+            left, heaviest, pivot = left + size, max(heaviest, size), i if size > heaviest else pivot
+        whole = max(whole, left)
+        if left <= RANK_ERROR * whole or rank == MOST_RANK:
+            return rank * (left <= RANK_ERROR * whole)
+        for k in range(width):  # the heaviest row is the next direction, and all rows are projected on it
+            rows[rank * width + k] = rest[pivot * width + k]
+        for i in range(n):
+            dots = splat(rest, 0.0)
+            for k in range(0, width, LANES):
+                dots += load(rest, i * width + k) * load(rest, pivot * width + k)
+            columns[i * MOST_RANK + rank] = total(dots) / heaviest
+    return 0
+
+
+@inner
+def load_side(side: Side, rank: int, scale: float, row: Doubles) -> None:
+    n, width, side.symmetric = side.size, padded(side.size), 0
+    uneven = splat(side.matrices, 0.0)
     for r in range(rank):
-        nonzeros = int(figures[3 * r + 2]) if figures[3 * r + 2] < SPARSE_SHARE * n * n else -1
-        centres[r] = centre = figures[3 * r] if nonzeros < 0 else 0.0
-        dense, flipped = take(arena, width * width, np.float32), take(arena, width * width, np.float32)
-        for i in range(width):
-            filled = n if i < n else 0
-            read_row(given.factors, r * given.stride + i * n, filled, row)
-            for k in range(filled):
+        dense, flipped, centre = matrix(side, 2 * r), matrix(side, 2 * r + 1), side.centres[r]
+        for k in range(0, width * width, LANES):
+            store(dense, k, 0.0)
+        for i in range(n):
+            _read_row(side, r, i, row)
+            for k in range(n):
                 dense[i * width + k] = (row[k] - centre) * (1 / scale)
-            for k in range(filled, width):
-                dense[i * width + k] = 0.0
         for i in range(0, width, LANES):
             for k in range(0, width, LANES):
-                transpose_tile(at(dense, i * width + k), width, at(flipped, k * width + i), width)
-        uneven = 0
-        for k in range(width * width):
-            uneven += abs(dense[k] - flipped[k]) > np.float32(1e-6)
-        operands[2 * r] = _operand(arena, dense, n, nonzeros)
-        operands[2 * r + 1] = _operand(arena, flipped, n, nonzeros) if uneven else operands[2 * r]
-        symmetric = symmetric and not uneven
+                transpose(at(dense, i * width + k), width, at(flipped, k * width + i), width)
+        for k in range(0, width * width, LANES):
+            uneven = maximum(uneven, absolute(load(dense, k) - load(flipped, k)))
+    side.symmetric = least(uneven * -1.0) >= -1e-6
+    for turn in range(0, 2 * rank, 1 + side.symmetric):
+        if side.nonzeros[turn // 2] >= 0:
+            _compress(side, turn)
+    for r in range(rank):
+        side.ranks[r] = _approximate(side, r) if side.symmetric and side.nonzeros[r] < 0 and n >= 48 else 0
 
-    unit, marginal, floored = row, take(arena, n, np.float64), zeros(arena, width)
-    read_row(given.weights, 0, n, unit)
-    mass = floored_mass = 0.0
+    side.mass = floored_mass = 0.0
     for i in range(n):
-        mass += unit[i]
+        side.mass += side.given.weights[side.node + i]
     for i in range(n):
-        unit[i] = marginal[i] = unit[i] / mass
-        floored_mass += max(unit[i], LIGHTEST / n)
-    for i in range(n):
-        floored[i] = max(unit[i], LIGHTEST / n) / floored_mass
-    return Side(
-        n, given, operands, int(symmetric), centres, mass, unit, floored, zeros(arena, width), marginal,
-        take(arena, n, np.float64), zeros(arena, width), zeros(arena, width), zeros(arena, width),
-    )  # fmt: skip
+        side.weights[i] = side.marginal[i] = side.given.weights[side.node + i] / side.mass
+        floored_mass += max(side.weights[i], LIGHTEST / n)
+    for i in range(width):
+        side.floored[i] = max(side.weights[i], LIGHTEST / n) / floored_mass if i < n else 0.0
+        side.inverse[i], side.shift[i] = 1 / side.floored[i] if i < n else 0.0, 0.0
 
 
 @inner
-def own_term(side: Side, other: Side, rank: int, squares: bool, weight: float, row: Ptr) -> None:
+def own_term(side: Side, other: Side, rank: int, squares: int, weight: float, row: Doubles) -> None:
     """term = weight (f + f.T) / 2 @ marginal. f is the own term, with what centring took off the product."""
-    n, given, constant = side.size, side.given, 0.0
+    n, constant = side.size, 0.0
     for r in range(rank):
         constant += 0.5 * weight * side.centres[r] * other.centres[r]
     for i in range(n):
         side.term[i] = constant
-    for i in range(n):
-        read_row(given.own, i * n, n, row)
-        if squares:
-            centre = other.centres[0]
+    for r in range(rank):
+        centre = other.centres[r]
+        for i in range(n):
+            _read_row(side, r, i, row)
             for k in range(n):
-                row[k] *= 0.5 * row[k] - centre
-        for r in range(0 if squares else rank):
+                row[k] *= 0.5 * row[k] - centre if squares else -centre
+            for k in range(0 if squares or r else n):
+                row[k] += side.given.own[side.entry + i * n + k]
+            across, share = 0.0, 0.5 * weight * side.marginal[i]
             for k in range(n):
-                row[k] -= other.centres[r] * read(given.factors, r * given.stride + i * n + k)
-        across, share = 0.0, 0.5 * weight * side.marginal[i]
-        for k in range(n):
-            across += row[k] * side.marginal[k]
-            side.term[k] += share * row[k]
-        side.term[i] += 0.5 * weight * across
+                across += row[k] * side.marginal[k]
+                side.term[k] += share * row[k]
+            side.term[i] += 0.5 * weight * across

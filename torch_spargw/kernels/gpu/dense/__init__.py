@@ -10,19 +10,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ....core.segments import Sizes, offsets, on
-from ....core.tuning import SCRATCH, TILE_WARPS, Schedule
 from ....problem import Axis, Problem
 from ...expansion import Expansion
 from ...runs import Blocks, Runs, Starts
+from ...table import TILES, Schedule, lanes
 from ..launch import launch
 from ..selection import EUCLIDEAN, GIVEN, NONE, SQUARED
 from .layout import DOUBLES, SINGLES, Jobs, Side, Terms
 from .search import FIGURES, search_kernel
 
-
-def lanes(problem: Problem) -> Sizes:
-    """That each pair's tile needs. A partial plan's linear problem has a spare node."""
-    return problem.sizes + bool(problem.marginals.mass)
+SCRATCH = 2**28  # bytes for one launch; less would leave a large device idle on the largest tiles
 
 
 def run_starts(problem: Problem, expansion: Expansion, starts: Starts, schedule: Schedule) -> Runs:
@@ -36,7 +33,7 @@ def run_starts(problem: Problem, expansion: Expansion, starts: Starts, schedule:
     jobs = Jobs(*_uploaded([*(table[name] for name in Jobs._fields[: -len(more)]), *more], device))
     plans, figures = x.potential.new_zeros(origin[-1]), x.potential.new_zeros(len(pair), FIGURES.value)
     seeds = [t.contiguous() for t in starts.entries or (jobs.begin, jobs.begin, jobs.noise)]
-    terms, rank, sizes = _terms(problem, schedule), len(expansion.x), np.array(list(TILE_WARPS))
+    terms, rank, sizes = _terms(problem, schedule), len(expansion.x), np.array(list(TILES))
     kind = NONE if not problem.settings.fused else SQUARED if problem.squared_features else EUCLIDEAN
     constants = {
         "FEATURES": (kind if problem.cost is None else GIVEN).value,
@@ -52,7 +49,7 @@ def run_starts(problem: Problem, expansion: Expansion, starts: Starts, schedule:
             kinds = zip(counts, (torch.float64, torch.float32, torch.int32))
             scratch = [plans.new_empty(len(which) * count, dtype=dtype) for count, dtype in kinds]
             arguments = on(which, device), x, y, jobs, terms, *seeds, *scratch, plans, figures
-            shape = {"SIZE": size, "num_warps": TILE_WARPS[size]}
+            shape = {"SIZE": size, "num_warps": TILES[size]}
             launch(search_kernel, (len(which),), device, *arguments, **constants, **shape)
 
     value, resolution, *whole = figures.cpu().numpy().T

@@ -1,4 +1,4 @@
-"""The finish: conditional-gradient steps with exact transport."""
+"""The finish: Frank-Wolfe steps with exact transport."""
 
 from __future__ import annotations
 
@@ -45,11 +45,13 @@ def _trials(here: Scalar, cross: Scalar, there: Scalar, linear_gain: Scalar) -> 
 @jit
 def descend(
     pair: Pair, work: Work, terms: Terms, goal_x: Block, goal_y: Block, price: Block, opened: Scalar,
+    placing: Scalar,
     SOFT: tl.constexpr, PARTIAL: tl.constexpr, GAPS: tl.constexpr, SIZE: tl.constexpr,
 ) -> tuple[Scalar, Scalar, Scalar, Scalar, Block, Block]:  # fmt: skip
     """Descend from the transport problem that the opening left, or else from the plan in `work.flow`.
 
-    Step 0 goes all the way from an empty plan to that one, so that each part is compiled once. Returns the
+    Step 0 goes all the way from an empty plan to that one, so that each part is compiled once. So
+    does step 1, from anchors that need `placing`. Returns the
     mass of `work.plan`, its value, the steps, whether they converged, and the last potentials.
     """
     tile, lanes, a, b, unit = cells(SIZE), tl.arange(0, SIZE), pair.a, pair.b, pair.unit
@@ -58,7 +60,7 @@ def descend(
     p, q, rows, cols = a * 0, b * 0, a * 0, b * 0
     here, linear, mass, value = unit * 0, unit * 0, unit * 0 + 1, unit * 0 + float("inf")
     done, converged = 0, unit < 0
-    while (done <= tl.load(terms.max_iter)) & ~converged:
+    while (done <= tl.load(terms.max_iter) + placing) & ~converged:
         if done > 0:
             cost = tl.load(work.kept + tile) + tl.load(work.features + tile) * (0.5 / mass).to(tl.float32)
             if SOFT:
@@ -80,7 +82,7 @@ def descend(
         far, far_rows, far_cols = _linearise(pair, work, far_p, far_q, GAPS, SIZE)
         there = tl.sum(tl.load(work.flow + tile) * far) + tl.sum(far_rows * far_p + far_cols * far_q)
 
-        shares = tl.where(done > 0, _trials(here, cross, there, (linear - far_linear) / mass), 1.0)
+        shares = tl.where(done > placing, _trials(here, cross, there, (linear - far_linear) / mass), 1.0)
         quadratics = here + shares * (2 * (cross - here) + shares * (here - 2 * cross + there))
         shape = tl.zeros_like(shares)
         if SOFT and not PARTIAL:
@@ -91,7 +93,7 @@ def descend(
         lowest, trial = tl.min(values), tl.arange(0, TRIALS)
         best = trial == tl.min(tl.where(values == lowest, trial, TRIALS))
         gain = value - lowest
-        moves = gain > pair.spread * mass * mass * RESOLUTION
+        moves = (gain > pair.spread * mass * mass * RESOLUTION) | (done <= placing)
         if moves:
             share = tl.sum(tl.where(best, shares, 0.0))
             here, mass = tl.sum(tl.where(best, quadratics, 0.0)), tl.sum(tl.where(best, masses, 0.0))
@@ -100,7 +102,7 @@ def descend(
             rows, cols = _between(rows, far_rows, share), _between(cols, far_cols, share)
             publish(work.kept + tile, _between(tl.load(work.kept + tile), far, share.to(tl.float32)))
             publish(work.plan + tile, _between(tl.load(work.plan + tile), tl.load(work.flow + tile), share))
-        converged = (done > 0) & (~moves | (gain <= tl.load(terms.tol) * tl.abs(value)))
+        converged = (done > placing) & (~moves | (gain <= tl.load(terms.tol) * tl.abs(value)))
         done += 1
 
     if SOFT:  # the cost has the own terms already

@@ -8,7 +8,8 @@ from ....core import tuning
 from ..launch import Block, Scalar, jit, publish
 from .layout import Pair, Work, cells
 
-RESOLUTION, PATHS = tl.constexpr(tuning.RESOLUTION), tl.constexpr(tuning.TILE_PATHS)
+RESOLUTION = tl.constexpr(tuning.RESOLUTION)
+PATHS = tl.constexpr(16)  # for each node, where 2 is usual; rows then go straight to free columns
 NEGLIGIBLE = tl.constexpr(1e-13)  # of a unit mass: what rounding leaves when two equal masses are subtracted
 
 

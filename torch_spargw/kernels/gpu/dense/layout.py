@@ -36,7 +36,7 @@ class Jobs(NamedTuple):
     key: Tensor
     noise: Tensor
     begin: Tensor
-    size: Tensor
+    length: Tensor
     weight: Tensor
     inexact: Tensor
     cost: Tensor
@@ -49,7 +49,6 @@ class Terms(NamedTuple):
     rate: Tensor
     sweeps: Tensor
     sharp: Tensor
-    relax_steps: Tensor
     max_iter: Tensor
     tol: Tensor
     step: Tensor

@@ -10,6 +10,9 @@ from .layout import Jobs, Pair, Terms, Work, cells
 from .marginals import TINY, settled
 from .steps import EPSILON, floored, mirror_step, spread
 
+# Tuning
+GROWING_STEPS = tl.constexpr(14)  # of `relax`, which then takes as many again at the last length
+
 
 @jit
 def anneal(
@@ -23,10 +26,8 @@ def anneal(
         give_x = tl.where(moving, pair.mass_x / pair.mass, 1.0).to(tl.float32)
         give_y = tl.where(moving, pair.mass_y / pair.mass, 1.0).to(tl.float32)
     else:
-        give_x, give_y = (
-            tl.where(moving, pair.rho_x, float("inf")),
-            tl.where(moving, pair.rho_y, float("inf")),
-        )
+        give_x = tl.where(moving, pair.rho_x, float("inf"))
+        give_y = tl.where(moving, pair.rho_y, float("inf"))
     noise = tl.load(jobs.noise + job).to(tl.float32) * (2 * tl.rand(tl.load(jobs.key + job), tile) - 1)
     plan = a[:, None] * b[None, :] * (1 + noise)
     weight = (0.5 / (pair.mass if PARTIAL else tl.sqrt(pair.mass_x * pair.mass_y))).to(tl.float32)
@@ -64,8 +65,8 @@ def relax(pair: Pair, terms: Terms, cost: Block) -> tuple[Block, Block, Block]:
     size, g = spread(cost, a, b)
     least = tl.maximum(1e-3 * pair.spread.to(tl.float32), 1e-7) + 1e3 * tl.max(tl.abs(g)) * EPSILON
     plan, p, q, step = a[:, None] * b[None, :], a, b, 0.5 / tl.maximum(size, least)
-    growing, sweeps = tl.load(terms.relax_steps).to(tl.int32), tl.load(terms.sweeps).to(tl.int32)
-    for done in range(2 * growing):
+    sweeps = tl.load(terms.sweeps).to(tl.int32)
+    for done in range(2 * GROWING_STEPS):
         plan, g, p, q = mirror_step(plan, cost, g, a, b, step, sweeps, pair.rho_x, pair.rho_y, True, False)
-        step *= tl.where(done < growing, 1.5, 1.0)
+        step *= tl.where(done < GROWING_STEPS, 1.5, 1.0)
     return settled(p, pair.a, a), settled(q, pair.b, b), g.to(tl.float64)

@@ -25,7 +25,7 @@ def search_kernel(
     work = own_work(doubles, singles, wholes, RANK, SIZE)
     pair = prepare(x, y, jobs, job, terms, work, FEATURES, RANK, SQUARES, GAPS, SIZE)
 
-    begin, size = tl.load(jobs.begin + job), tl.load(jobs.size + job)
+    begin, size = tl.load(jobs.begin + job), tl.load(jobs.length + job)
     publish(work.flow + tile, tl.zeros([SIZE, SIZE], tl.float64))
     for first in range(begin, begin + size, SIZE):
         e, real = first + lanes, first + lanes < begin + size
@@ -38,8 +38,9 @@ def search_kernel(
     opened, p, q, price = tl.load(jobs.steps + job) > 0, pair.a, pair.b, tl.zeros_like(pair.b)
     if opened:
         p, q, price = anneal(pair, work, terms, jobs, job, SOFT, PARTIAL, SIZE)
+    placing = ((tl.load(jobs.pull + job) > 0) & ~opened).to(tl.int32)
     mass, value, steps, converged, f, g = descend(
-        pair, work, terms, p, q, price, opened, SOFT, PARTIAL, GAPS, SIZE
+        pair, work, terms, p, q, price, opened, placing, SOFT, PARTIAL, GAPS, SIZE
     )
 
     inside = (lanes < pair.m)[:, None] & (lanes < pair.n)[None, :]

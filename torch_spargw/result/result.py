@@ -1,0 +1,240 @@
+"""`Result`: a plan and its figures."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.arrays import as_dense, compute_dtype
+from ..core.segments import Sizes, offsets, on, segment_sum, wide
+from ..core.transforms import on_host
+from ..core.uncompiled import uncompiled
+from ..space.relations import CHUNK
+from .matching import best_partners
+from .parts import Part
+
+FORMAT = 1  # of a pickled Result
+FIGURES = ("value", "converged", "iterations", "marginal_error", "entropy")
+LAZY = (*FIGURES[1:], "_one_to_one", "_indices", "_mass")
+
+
+class Result:
+    """A plan and its figures. For a batch the figures have shape (B,), and `result[k]` is pair k.
+
+    Attributes:
+        value: What the plan is worth, without the regulariser: an upper bound on the distance.
+            Differentiable.
+        plan: A coalesced sparse COO tensor in the caller's node order: (m, n), or for a batch
+            (B, largest m, largest n).
+        converged: Whether the outer loop stopped because it met `tol`, rather than at a limit.
+        iterations: The steps of the outer loop that led to this plan.
+        marginal_error: The l1 error of the marginals that are constraints.
+        entropy: <T, log T>, so that entropic GW is `value + epsilon * entropy`.
+
+    Example:
+        >>> x, y = Space.from_points([0.0, 1]), Space.from_points([0.0, 4])
+        >>> result = solve([x, y], y)
+        >>> len(result), result[0].value, result[0].converged
+        (2, tensor(4.5000), tensor(True))
+    """
+
+    value: Tensor
+    converged: Tensor
+    iterations: Tensor
+    marginal_error: Tensor
+    entropy: Tensor
+    _one_to_one: Tensor | None  # whether m <= n with uniform weights; a pickle need not say
+    _indices: Tensor  # (pair, row, column), sorted
+    _mass: Tensor
+
+    def __init__(self, parts: list[Part], shapes: list[tuple[int, int]], batched: bool) -> None:
+        """Made by `solve`. All but the value is computed when it is first asked for."""
+        self._parts, self._shapes, self._batched = parts, shapes, batched
+        self.value = self._gathered("value")
+
+    def _gathered(self, name: str) -> Tensor:
+        figures: list[Tensor] = [getattr(part, name) for part in self._parts]
+        if len(figures) == 1:
+            return figures[0] if self._batched else figures[0].squeeze(0)
+        order = np.concatenate([part.places for part in self._parts]).argsort()
+        return torch.cat(figures)[on(order, figures[0].device)]
+
+    def _compute(self, name: str) -> None:
+        if name not in ("_indices", "_mass"):
+            self.__dict__[name] = self._gathered(name)
+            return
+        indices, masses = zip(*((part.indices, part.solution.plan.mass) for part in self._parts))
+        self._indices, self._mass = torch.cat(indices, 1), torch.cat(masses)
+        if len(indices) > 1:
+            order = self._indices[0].argsort(stable=True)
+            self._indices, self._mass = self._indices[:, order], self._mass[order]
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in LAZY and "_parts" in self.__dict__:
+                with torch.inference_mode(self.value.is_inference()):
+                    self._compute(name)
+            elif name != "_one_to_one":
+                raise AttributeError(f"'Result' object has no attribute {name!r}")
+            return self.__dict__.get(name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *FIGURES})
+
+    def _completed(self) -> Result:
+        """With every field computed, and nothing else kept."""
+        for name in LAZY if "_parts" in self.__dict__ else ():
+            getattr(self, name)
+        return self._of(
+            {name: part for name, part in self.__dict__.items() if name not in ("_parts", "_batched")}
+        )
+
+    @staticmethod
+    def _of(fields: dict[str, Any]) -> Result:
+        made = Result.__new__(Result)
+        made.__dict__.update(fields)
+        return made
+
+    @property
+    def plan(self) -> Tensor:
+        """The mass that each node of x sends to each node of y: sparse, (m, n) or (B, largest m, largest n).
+
+        Example:
+            >>> x, y = Space.from_points([0.0, 1, 3]), Space.from_points([3.0, 0, 1])
+            >>> solve(x, y).plan.to_dense().argmax(1)
+            tensor([1, 2, 0])
+        """
+        indices, shape = self._indices[1:], self._largest
+        if self.value.ndim:
+            indices, shape = self._indices, (len(self._shapes), *shape)
+        return torch.sparse_coo_tensor(indices, self._mass, shape, is_coalesced=True, check_invariants=False)
+
+    @uncompiled
+    def matching(self) -> Tensor:
+        """Each node of x's partner in y, or -1 for a node that sends no mass.
+
+        Where m <= n and both sides' weights are uniform, it is the one-to-one matching that holds most of the
+        plan's mass. Under `rho` or `mass`, a node whose partners all go to others then has -1 too. Otherwise
+        it is each row's heaviest column. Nodes of weight 0 do not count.
+
+        Returns:
+            (m,) indices, or for a batch (B, largest m), padded with -1.
+
+        Example:
+            >>> x, y = Space.from_points([0.0, 1, 3]), Space.from_points([3.0, 0, 1])
+            >>> solve(x, y).matching()
+            tensor([1, 2, 0])
+        """
+        m, one_to_one = self._largest[0], None if self._one_to_one is None else on_host(self._one_to_one)
+        partners = best_partners(
+            on_host(self._indices), on_host(self._mass), (len(self._shapes), *self._largest), one_to_one
+        )
+        found = on(partners, self._indices.device)
+        return found.view(*self.value.shape, m)
+
+    @uncompiled
+    def transfer(self, values: Any) -> Tensor:
+        """Values on y's nodes, carried to x's: each row's mean of them, weighted by the plan.
+
+        The gradient reaches `values`, and under `differentiable_plan=True` the inputs of the solve.
+
+        Args:
+            values: (n, ...), in the order of y's nodes; one-hot rows for labels. For a batch, a list of
+                those, a padded (B, largest n, ...) tensor, or one (n, ...) for all pairs.
+
+        Returns:
+            (m, ...), or for a batch (B, largest m, ...). Padding, and a node that sends no mass, get zeros.
+
+        Raises:
+            ValueError, TypeError: For values that are not numbers, or have another shape or device.
+
+        Example:
+            >>> x, y = Space.from_points([0.0, 1, 3]), Space.from_points([3.0, 0, 1])
+            >>> solve(x, y).transfer([30.0, 0, 10])
+            tensor([ 0., 10., 30.])
+        """
+        (pair, rows, cols), height = self._indices, self._largest[0]
+        table, first = self._table(values)
+        rows, cols, count = pair * height + rows, on(first, pair.device)[pair] + cols, len(first) * height
+        mass, dtype = self._mass.to(wide(pair.device)), compute_dtype([self._mass.dtype, table.dtype])
+        shares = (mass / segment_sum(mass, rows, count)[rows]).to(dtype)[:, None]
+        strips = table.reshape(len(table), -1).split(max(1, 4 * CHUNK // max(1, len(rows))), 1)
+        means = [segment_sum(shares * strip[cols].to(dtype), rows, count) for strip in strips]
+        return torch.cat(means, 1).view(*self.value.shape, height, *table.shape[1:])
+
+    @property
+    def _largest(self) -> tuple[int, ...]:
+        return tuple(map(max, zip(*self._shapes)))
+
+    def _table(self, values: Any) -> tuple[Tensor, Sizes]:
+        """One row for each node of y, and each pair's first row."""
+        sizes, device = np.array([n for _, n in self._shapes]), self._indices.device
+        count, longest, batched = len(sizes), int(sizes.max()), bool(self.value.ndim)
+
+        def read(given: Any, name: str) -> Tensor:
+            if isinstance(given, Tensor) and given.device != device:
+                raise ValueError(f"{name} is on device {given.device} but the plan is on {device}; move it")
+            return as_dense(given, name).to(device)
+
+        if (
+            batched
+            and isinstance(values, (list, tuple))
+            and len(values) == count
+            and hasattr(values[0], "__len__")
+        ):
+            parts = [read(part, f"values[{k}]") for k, part in enumerate(values)]
+            for k, (part, size) in enumerate(zip(parts, sizes.tolist())):
+                if part.shape != (shape := (size, *parts[0].shape[1:])):
+                    raise ValueError(f"values[{k}] has shape {tuple(part.shape)}; for its pair, give {shape}")
+            return torch.cat(parts), offsets(sizes)[:-1]
+        table = read(values, "values")
+        if batched and table.shape[:2] == (count, longest):
+            return table.flatten(0, 1), np.arange(count) * longest
+        if table.shape[:1] == (longest,) and sizes.min() == longest:
+            return table, 0 * sizes
+        wanted = (
+            f"({count}, {longest}, ...), or a list with one array a pair" if batched else f"({longest}, ...)"
+        )
+        raise ValueError(f"values have shape {tuple(table.shape)}; give a row for each node of y: {wanted}")
+
+    def __len__(self) -> int:
+        if not self.value.ndim:
+            raise TypeError("this Result is one pair's, not a batch's")
+        return len(self._shapes)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: int) -> Result:
+        k = range(len(self))[operator.index(index)]
+        ends = torch.arange(k, k + 2, device=self._indices.device)
+        start, stop = map(int, torch.searchsorted(self._indices[0], ends))  # torch 2.5's func has no tolist
+        indices = self._indices[:, start:stop].clone()
+        indices[0] = 0
+        figures = {name: getattr(self, name)[k] for name in FIGURES}
+        if self._one_to_one is not None:
+            figures["_one_to_one"] = self._one_to_one[k]
+        return self._of(
+            {**figures, "_indices": indices, "_mass": self._mass[start:stop], "_shapes": [self._shapes[k]]}
+        )
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[k] for k in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{name}={getattr(self, name).detach()}' for name in FIGURES)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        learned = {name: getattr(self, name).detach() for name in ("value", "entropy", "_mass")}
+        return {**self._completed().__dict__, **learned, "format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("format") != FORMAT:
+            raise ValueError(f"this Result has format {state.get('format')}; upgrade torch_spargw to open it")
+        self.__dict__.update({name: part for name, part in state.items() if name != "format"})

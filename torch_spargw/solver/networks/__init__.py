@@ -1,1 +1,0 @@
-"""One-to-one matchings of two sparse graphs, found on the host."""

@@ -1,0 +1,55 @@
+"""Which route searches a problem. Every size at which the search changes its method stands here."""
+
+from __future__ import annotations
+
+from ..space.relations import Points
+from .dense import DenseRoute
+from .graph import GraphRoute
+from .multiscale import MultiscaleRoute, Sketch
+from .paper import PaperRoute
+from .search import Route, Search
+from .seeds import copies
+from .select import Standings
+
+# Tuning
+QUICK_NODES = 384  # up to which dense starts are the quickest way for any pair
+DENSE_NODES = 4096  # up to which a pair without a low-rank form is searched on all its entries
+DENSE_GRAPH_NODES = 1280  # up to which sparse graphs get the dense starts too, whose cost is quadratic
+EXACT_NODES = 8192  # up to which a pass reads all entries, and transport is solved in one piece
+GRAPH_DEGREE = 32  # the mean degree up to which graphs are matched by votes, whose cost has its square
+GRAPH_FILL = 0.05  # the same as a share of the entries, for graphs that are too large for the dense route
+
+
+def route_for(search: Search) -> Route:
+    """It goes by the sizes and the relations' values, and not by how those are stored."""
+    problem, size = search.problem, search.problem.sizes[0]
+    if problem.settings.sampling != "adaptive":
+        return PaperRoute(search)
+    if size <= QUICK_NODES:
+        return DenseRoute(search)
+    axes = problem.x, problem.y
+    degree = max(summary.filled[0] * axis.count for summary, axis in zip(search.summaries, axes))
+    sparse = degree <= (GRAPH_DEGREE if size <= DENSE_NODES else GRAPH_FILL * size)
+    if sparse and not any(isinstance(axis.relation, Points) for axis in axes):
+        return GraphRoute(search, DenseRoute(search, True) if size <= DENSE_GRAPH_NODES else None)
+    if size <= DENSE_NODES and search.sparse[0] and search.structure_range[0]:
+        # A graph's low-rank part is its hubs and little else.
+        return DenseRoute(search, True)
+    sketch = Sketch.of(search, vast=[axis.count > EXACT_NODES for axis in axes])
+    return (
+        MultiscaleRoute(search, sketch) if sketch.faithful or size > DENSE_NODES else DenseRoute(search, True)
+    )
+
+
+def run_route(search: Search) -> Standings:
+    """A large pair's copy is sought first, since choosing its route takes passes of its own."""
+    search.run_route, problem = run_route, search.problem
+    if (
+        problem.large
+        and problem.settings.sampling == "adaptive"
+        and (copy := copies(search, problem.x.spaces * 0))
+    ):
+        search.admit_as_it_is(copy.seeds.plan(problem))
+    if not (search.standings.waves and search.finished):
+        route_for(search).run()
+    return search.standings

@@ -1,0 +1,16 @@
+"""Frank-Wolfe steps for one large pair, on a support that follows the plan. Two routes finish by them."""
+
+from .gradients import ExactGradient, Gradient, candidate_count, feature_weight, nearest, with_features
+from .rounds import Refined, Rounds, refined
+
+__all__ = [
+    "ExactGradient",
+    "Gradient",
+    "Refined",
+    "Rounds",
+    "candidate_count",
+    "feature_weight",
+    "nearest",
+    "refined",
+    "with_features",
+]
